@@ -1,0 +1,31 @@
+"""The errors and warnings that vbjax raises on purpose."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something the user gave cannot be used. The message names the cause and the remedy."""
+
+
+class EnergyError(InputError, TypeError):
+    """JAX cannot trace or differentiate a user's function."""
+
+
+class FitWarning(UserWarning):
+    """A result was returned, but it needs a second look."""
+
+
+def listing(names: Iterable[object], limit: int = 12) -> str:
+    """Quote the first `limit` names, and count the rest."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
+    return ", ".join(quoted[:limit]) + rest
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest ones."""
+    names = list(known)
+    nearest = difflib.get_close_matches(str(name), names)
+    hint = f"Did you mean {listing(nearest)}? " if nearest else ""
+    return InputError(f"Unknown {kind} {name!r}. {hint}Choose from {listing(names) or 'none'}.")
