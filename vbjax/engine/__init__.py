@@ -1,0 +1,1 @@
+"""Variational Bayes under the Laplace approximation, in pure JAX. Start reading at `loop.py`."""

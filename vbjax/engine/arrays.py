@@ -1,0 +1,152 @@
+"""Users' values as arrays: lists, pandas objects, integers and float32 all come in here."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vbjax.errors import InputError, listing
+
+_WIDE = {"b": np.bool_, "i": np.int64, "u": np.int64, "f": np.float64, "c": np.complex128}
+
+
+def is_tracer(value: Any) -> bool:
+    """Whether any part of `value` belongs to a caller's `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def namespace(*arrays: Any) -> Any:
+    """jax.numpy if any array is JAX's, else NumPy."""
+    return jnp if any(isinstance(a, jax.Array) for a in jax.tree.leaves(arrays)) else np
+
+
+def as_array(value: Any, name: str) -> Any:
+    """A 64-bit array. Integers stay integers, since they may be indices; masked entries are NaN."""
+    if is_tracer(value):
+        return jnp.asarray(value)
+    try:
+        if np.ma.is_masked(value):
+            value = np.ma.filled(value.astype(float), np.nan)
+        array = np.asarray(value)
+        if array.dtype == object and hasattr(value, "to_numpy"):
+            array = value.to_numpy(dtype=float, na_value=np.nan)
+        if array.dtype.kind in "SUMm" or value is None:
+            raise ValueError(f"it holds {array.dtype.name}")
+        return array.astype(_WIDE.get(array.dtype.kind, np.float64), copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} must be a rectangular array of numbers, but {str(error).rstrip('.')}."
+        ) from None
+
+
+def as_float(value: Any, name: str) -> Any:
+    """An array of real floating-point numbers."""
+    array = as_array(value, name)
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} is complex. Give its real and imaginary parts apart.")
+    return array.astype(float, copy=False)
+
+
+def as_finite(value: Any, name: str) -> Any:
+    """An array of finite floating-point numbers."""
+    array = as_float(value, name)
+    if not is_tracer(array) and not np.isfinite(array).all():
+        where = f" at {places(~np.isfinite(array))}" if array.ndim else ""
+        raise InputError(f"{name} is NaN or infinite{where}. Give finite values.")
+    return array
+
+
+def places(where: np.ndarray) -> str:
+    """The indices of the true entries, for a message."""
+    found = [i[0] if len(i) == 1 else tuple(i) for i in np.argwhere(where).tolist()]
+    return f"index {listing(found, limit=8)}"
+
+
+def positive_integer(value: Any, name: str) -> int:
+    """`value`, if it counts something."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(value)
+
+
+def as_params(params: Any, name: str) -> dict[str, Any]:
+    """A dict of float arrays."""
+    if not isinstance(params, Mapping) or not params:
+        raise InputError(f"{name} must be a dict of named arrays, such as {{'rate': 1.0}}.")
+    for key, value in params.items():
+        if not isinstance(key, str) or isinstance(value, Mapping):
+            raise InputError(f"{name}[{key!r}] must be an array under a string name, not nested.")
+    arrays = {key: as_float(value, f"{name}[{key!r}]") for key, value in params.items()}
+    if empty := [key for key, array in arrays.items() if array.size == 0]:
+        raise InputError(f"{name} has no entries for {listing(empty)}. Remove it, or give it some.")
+    return arrays
+
+
+@dataclass(frozen=True)
+class Skeleton:
+    """A tree of data without its arrays: its structure, and its strings, flags and integers."""
+
+    structure: Any
+    constants: tuple[tuple[int, type, Any], ...]
+
+    def fill(self, arrays: Sequence[Any]) -> Any:
+        """The tree, with `arrays` in their places."""
+        leaves = list(arrays)
+        for index, _, value in self.constants:
+            leaves.insert(index, value)
+        return self.structure.unflatten(leaves)
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """One array in a tree of data, not yet read. `axis` holds the items, None if it is shared."""
+
+    name: str
+    value: Any
+    axis: int | None
+
+
+def take_apart(tree: Any, axes: Any, name: str, axes_name: str) -> tuple[Skeleton, list[Leaf]]:
+    """Find the arrays in `tree`, and the axis of each. `axes` is as `in_axes` of `jax.vmap`."""
+    paths, prefix = jax.tree.flatten_with_path(axes, is_leaf=lambda axis: axis is None)
+    try:
+        branches = prefix.flatten_up_to(dict(tree) if isinstance(axes, dict) else tree)
+    except (TypeError, ValueError):
+        has = f"the keys {listing(tree)}" if isinstance(tree, Mapping) else "another structure"
+        raise InputError(
+            f"{axes_name} is {axes!r}, but {name} has {has}. Give one axis for all, or an axis "
+            "(None if it is shared) for each entry."
+        ) from None
+    found: list[Leaf] = []
+    outlines = []
+    for (path, axis), branch in zip(paths, branches, strict=True):
+        if axis is not None and (isinstance(axis, bool) or not isinstance(axis, numbers.Integral)):
+            raise InputError(f"{axes_name} holds {axis!r}. An axis is an integer or None.")
+        leaves, structure = jax.tree.flatten_with_path(branch, is_leaf=_is_listed_array)
+        found += [Leaf(name + jax.tree_util.keystr(path + p), value, axis) for p, value in leaves]
+        outlines.append(structure.unflatten([0] * len(leaves)))
+    constants = tuple((i, type(x.value), x.value) for i, x in enumerate(found) if _is_constant(x))
+    skeleton = Skeleton(jax.tree.structure(prefix.unflatten(outlines)), constants)
+    return skeleton, [leaf for leaf in found if not _is_constant(leaf)]
+
+
+def _is_constant(leaf: Leaf) -> bool:
+    fixed = isinstance(leaf.value, int) and leaf.axis is None
+    return fixed or isinstance(leaf.value, str) or callable(leaf.value)
+
+
+def _is_listed_array(value: Any) -> bool:
+    """Whether a list or tuple spells one array, and is not a container of different ones."""
+    if type(value) not in (list, tuple) or not value:
+        return False
+    if all(isinstance(item, numbers.Number | np.bool_) for item in value):
+        return type(value) is list or any(not isinstance(item, int) for item in value)
+    if type(value) is tuple:
+        return False
+    if all(hasattr(item, "dtype") for item in value):
+        return len({(item.shape, item.dtype) for item in value}) == 1
+    return all(_is_listed_array(item) for item in value) and len(set(map(len, value))) == 1

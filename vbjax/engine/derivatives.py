@@ -1,0 +1,129 @@
+"""The terms of Friston et al. (2007), A4.6 to A4.13, derived from the energy by autodiff."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbjax.engine.linalg import Inverse
+
+Parts = tuple[Array, ...]
+"""The parameters, as one flat vector for each block."""
+
+Energy = Callable[[Parts], Array]
+
+
+class Problem(Protocol):
+    """What the loop needs to know of a model. It is hashable; all arrays travel in `args`."""
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of parameters in each block, in the order of a sweep."""
+
+    @property
+    def points(self) -> tuple[bool, ...]:
+        """Which blocks are points, and not Gaussians."""
+
+    def expand(self, parts: Parts, args: Any) -> Any:
+        """Arrays that make L cheaper to differentiate near `parts`, or None."""
+
+    def energy(self, parts: Parts, args: Any, expansion: Any) -> Array:
+        """L, the log joint density.
+
+        Given an `expansion`, this may approximate L, but it keeps the value and gradient of L
+        as long as the last block stays where it was expanded.
+        """
+
+
+class Quadratic(NamedTuple):
+    """A function to second order. `precision` is minus its curvature."""
+
+    value: Array
+    gradient: Array
+    precision: Array
+
+
+class Laplace(NamedTuple):
+    """The Gaussians of A4.7 and the free energies of A4.8 and A4.26; NaN where there are none."""
+
+    covariances: tuple[Array, ...]
+    free_energy: Array
+    adjusted_free_energy: Array
+
+
+def quadratic(f: Callable[[Array], Array], x: Array) -> Quadratic:
+    """Value, gradient and precision of `f` at `x`, from one pass."""
+    if x.size == 1:
+        one = jnp.ones_like(x)
+        (value, slope), (_, curve) = jax.jvp(lambda x: jax.jvp(f, (x,), (one,)), (x,), (one,))
+        return Quadratic(value, slope.reshape(1), -curve.reshape(1, 1))
+
+    def gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, slope = jax.value_and_grad(f)(x)
+        return slope, (value, slope)
+
+    curvature, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
+    return Quadratic(value, slope, -curvature)
+
+
+def replace(parts: Parts, i: int, part: Array) -> Parts:
+    """`parts` with block i set to `part`."""
+    return (*parts[:i], part, *parts[i + 1 :])
+
+
+def block_quadratic(energy: Energy, parts: Parts, i: int) -> Quadratic:
+    """L to second order in block i."""
+    return quadratic(lambda part: energy(replace(parts, i, part)), parts[i])
+
+
+def block_quadratics(energy: Energy, parts: Parts) -> list[Quadratic]:
+    """L to second order in each block."""
+    return [block_quadratic(energy, parts, i) for i in range(len(parts))]
+
+
+def laplace(energy: Array, inverses: list[Inverse], points: tuple[bool, ...]) -> Laplace:
+    """Σⁱ = -L_ii⁻¹ for each block (A4.7), and F = L + ½ Σᵢ ln|2πΣⁱ| over the Gaussians (A4.8)."""
+    occam = [
+        jnp.where(s.definite, (len(s.matrix) * jnp.log(2 * jnp.pi) - s.log_det) / 2, jnp.nan)
+        for s in inverses
+    ]
+    return Laplace(
+        tuple(jnp.where(s.definite, s.matrix, jnp.nan) for s in inverses),
+        energy + sum(term for term, point in zip(occam, points, strict=True) if not point),
+        energy + sum(occam),
+    )
+
+
+def variational_energy(
+    energy: Energy, parts: Parts, covariances: dict[int, Array], i: int
+) -> Array:
+    """I(ϑⁱ) = L + ½ Σ_{j≠i} tr(Σʲ L_jj), with the `covariances` of the Gaussian blocks held fixed."""
+    traces = [_trace(energy, parts, j, c) for j, c in covariances.items() if j != i]
+    return (traces[0][0] if traces else energy(parts)) + sum(trace for _, trace in traces) / 2
+
+
+def _trace(energy: Energy, parts: Parts, j: int, covariance: Array) -> tuple[Array, Array]:
+    """L, and tr(Σʲ L_jj) as the sum of second derivatives along each axis and its row of Σʲ."""
+
+    def along(axis: Array, row: Array) -> tuple[Array, Array]:
+        def slope(part: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda at: energy(replace(parts, j, at)), (part,), (axis,))
+
+        (value, _), (_, curve) = jax.jvp(slope, (parts[j],), (row,))
+        return value, curve
+
+    axes = jnp.eye(len(covariance), dtype=covariance.dtype)
+    value, curves = jax.vmap(along, out_axes=(None, 0))(axes, covariance)
+    return value, jnp.sum(curves)
+
+
+def variational_quadratic(
+    energy: Energy, parts: Parts, covariances: dict[int, Array], i: int
+) -> Quadratic:
+    """I(ϑⁱ) to second order, with the third- and fourth-order terms of A4.13.
+
+    They come from differentiating the scalar trace, so no tensor of that order is formed.
+    """
+    return block_quadratic(lambda at: variational_energy(energy, at, covariances, i), parts, i)

@@ -1,0 +1,95 @@
+"""Algebra on small symmetric matrices, as plain arithmetic that XLA fuses and vectorises.
+
+A vector's or matrix's own axes come first. Any further axes are *lanes*, independent problems
+that lie side by side in memory. A batched LAPACK call on a 4 x 4 matrix costs more than most
+models, and is not safe to make from two threads at once, so only large matrices go to LAPACK.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+LAPACK_ABOVE = 96
+
+
+class Inverse(NamedTuple):
+    """The inverse of a symmetric matrix. The log determinant holds where it is `definite`."""
+
+    matrix: Array
+    log_det: Array
+    definite: Array
+
+
+def invert(a: Array) -> Inverse:
+    """Invert a symmetric matrix, and tell whether it is positive definite beyond rounding."""
+    inverse, pivots = _eliminate(a) if len(a) <= LAPACK_ABOVE else _factorise(a)
+    definite = jnp.all(pivots > 64 * jnp.finfo(a.dtype).eps * jnp.abs(diagonal(a)), axis=0)
+    return Inverse(inverse, jnp.sum(jnp.log(pivots), axis=0), definite)
+
+
+def _eliminate(a: Array) -> tuple[Array, Array]:
+    """Symmetric Gauss-Jordan elimination: one rank-one update for each pivot.
+
+    Each update is unrolled over the entries and lanes. The pivots stay a loop, because XLA would
+    otherwise fuse the whole chain into each of its users, and compute it again for each.
+    """
+    size = len(a)
+    if size == 1:
+        return 1 / a, a[0]
+
+    def pivot_on(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        a, pivots = carry
+        here, row = position(pivots) == k, jax.lax.dynamic_index_in_dim(a, k, keepdims=False)
+        pivot = jax.lax.dynamic_index_in_dim(row, k)
+        row = jnp.where(here, -1, row)
+        rest = jnp.where(here[:, None] | here[None], 0, a)
+        return rest - outer(row, row / pivot), jnp.where(here, pivot, pivots)
+
+    a, pivots = jax.lax.fori_loop(0, size, pivot_on, (a, a[0]))
+    return -a, pivots
+
+
+def _factorise(a: Array) -> tuple[Array, Array]:
+    stacked = jnp.moveaxis(a, (0, 1), (-2, -1))
+    inverse, factor = (
+        jnp.moveaxis(result, (-2, -1), (0, 1))
+        for result in (jnp.linalg.inv(stacked), jnp.linalg.cholesky(stacked))
+    )
+    return inverse, diagonal(factor) ** 2
+
+
+def position(a: Array, axis: int = 0) -> Array:
+    """Each entry's index along one axis."""
+    return jax.lax.broadcasted_iota(jnp.int32, a.shape, axis)
+
+
+def diagonal(a: Array) -> Array:
+    """The diagonal, by a strided slice: `jnp.diagonal` compiles to a slower gather."""
+    return jax.lax.slice_in_dim(a.reshape(-1, *a.shape[2:]), 0, None, len(a) + 1)
+
+
+def add_to_diagonal(a: Array, v: Array) -> Array:
+    """A + diag(v). `v` has one entry, or one for each row."""
+    return a + jnp.where(position(a, 0) == position(a, 1), v[None], 0)
+
+
+def outer(u: Array, v: Array) -> Array:
+    """u vᵀ."""
+    return u[:, None] * v[None]
+
+
+def times(a: Array, v: Array) -> Array:
+    """A v."""
+    return jnp.sum(a * v[None], axis=1)
+
+
+def inner(u: Array, v: Array) -> Array:
+    """uᵀ v."""
+    return jnp.sum(u * v, axis=0)
+
+
+def norm(v: Array) -> Array:
+    """The Euclidean length."""
+    return jnp.sqrt(inner(v, v))

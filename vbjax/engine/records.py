@@ -1,0 +1,108 @@
+"""Results as immutable pytrees that can be indexed, saved and opened again."""
+
+import dataclasses
+import json
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from vbjax.engine.status import Status
+from vbjax.errors import InputError
+
+T = TypeVar("T")
+_CLASSES: dict[str, type] = {}
+
+
+class Info(dict[str, Any]):
+    """A read-only dict of what JSON can hold. It is hashable, as the static part of a pytree is."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(json.dumps(self, sort_keys=True))
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return Info, (dict(self),)
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("A fit's info is read-only. Copy it with dict(fit.info).")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+
+def static(**options: Any) -> Any:
+    """A field that is no array: part of the pytree's structure."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def shared(**options: Any) -> Any:
+    """A field of arrays that all items of a batch have in common, without a batch axis."""
+    return dataclasses.field(metadata={"shared": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static, shared))
+def record(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that is a pytree. Saved files hold the class's and fields' names."""
+    is_plain = all(not hasattr(base, "summary") for base in cls.__mro__)
+    made = dataclasses.dataclass(frozen=True, kw_only=True, repr=is_plain, eq=is_plain)(cls)
+    _CLASSES[cls.__name__] = made
+    return jax.tree_util.register_dataclass(made)
+
+
+def map_items(function: Callable[[Any], Any], value: Any) -> Any:
+    """Apply `function` to each array of `value` that has a batch axis."""
+    if _is_record(value):
+        own = [field.name for field in dataclasses.fields(value) if not field.metadata]
+        changes = {name: map_items(function, getattr(value, name)) for name in own}
+        return dataclasses.replace(value, **changes)
+    if isinstance(value, dict):
+        return {key: map_items(function, item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return tuple(map_items(function, item) for item in value)
+    return None if value is None else function(value)
+
+
+def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Describe `value` in JSON. Its arrays go into `arrays`, under the names in the description."""
+    if _is_record(value):
+        fields = {f.name: encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
+        return {"record": type(value).__name__, "fields": fields}
+    if isinstance(value, Info):
+        return {"info": value}
+    if isinstance(value, Status):
+        return {"status": value.value}
+    if isinstance(value, dict):
+        return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, tuple | list):
+        return [encode(item, arrays) for item in value]
+    if hasattr(value, "dtype"):
+        name = f"array{len(arrays)}"
+        arrays[name] = np.asarray(value)
+        return {"scalar" if isinstance(value, np.generic) else "array": name}
+    return value
+
+
+def decode(description: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Undo `encode`."""
+    match description:
+        case {"record": name, "fields": fields}:
+            if name not in _CLASSES:
+                raise InputError(f"The file holds a {name}, unknown to this vbjax. Upgrade vbjax.")
+            return _CLASSES[name](**{key: decode(item, arrays) for key, item in fields.items()})
+        case {"info": info}:
+            return Info(info)
+        case {"status": code}:
+            return Status(code)
+        case {"dict": items}:
+            return {key: decode(item, arrays) for key, item in items.items()}
+        case {"array": name}:
+            return arrays[name]
+        case {"scalar": name}:
+            return arrays[name][()]
+        case list():
+            return tuple(decode(item, arrays) for item in description)
+    return description
+
+
+def _is_record(value: Any) -> bool:
+    return _CLASSES.get(type(value).__name__) is type(value)

@@ -1,0 +1,163 @@
+"""The step rules of Friston et al. (2007), A4.12 to A4.16, and the trust radius that sets them.
+
+Rules work in scaled coordinates, where each parameter is measured by the largest curvature seen
+along it (Marquardt 1963), so that no step depends on the parameters' units.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbjax.engine.derivatives import Quadratic
+from vbjax.engine.linalg import add_to_diagonal, diagonal, inner, invert, norm, outer, times
+
+FIRST_RADIUS = 4
+"""The least radius of a first step, in scaled coordinates."""
+
+
+class Newton(NamedTuple):
+    """The plain step Δμ = -I_ϑϑ⁻¹ I_ϑ (A4.12). It `fits` if it leads up, and within the radius."""
+
+    step: Array
+    inverse: Array
+    definite: Array
+    fits: Array
+
+
+class StepRule(NamedTuple):
+    """`propose(local, radius, newton)` gives a step. If it is `judged`, it must gain to be taken."""
+
+    propose: Callable[[Quadratic, Array, Newton], Array]
+    judged: bool
+
+
+class Move(NamedTuple):
+    """One block after its turn. `decrement` is the way to its optimum in SDs, if it has one."""
+
+    mean: Array
+    scale: Array
+    radius: Array
+    decrement: Array
+    finite: Array
+    is_newton: Array
+    exhausted: Array
+
+
+class _Search(NamedTuple):
+    damping: Array
+    low: Array
+    high: Array
+    step: Array
+    found: Array
+
+
+def plain(local: Quadratic, radius: Array, newton: Newton) -> Array:
+    """Newton's step (A4.12), wherever it leads."""
+    return newton.step
+
+
+def levenberg_marquardt(local: Quadratic, radius: Array, newton: Newton) -> Array:
+    """Δμ = (νI - I_ϑϑ)⁻¹ I_ϑ (A4.15), with the least ν that keeps the step near `radius`.
+
+    ν comes from Newton's method on 1/|Δμ|, inside a bracket (Moré and Sorensen 1983).
+    """
+    _, gradient, precision = local
+    if len(gradient) == 1:
+        return jnp.where(newton.fits, newton.step, jnp.sign(gradient) * radius[None])
+
+    def correction(step: Array, inverse: Array) -> Array:
+        return inner(step, step) / inner(step, times(inverse, step)) * (norm(step) / radius - 1)
+
+    def refine(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
+        (damping, low, high, best, found), count = carry
+        inverse, _, definite = invert(add_to_diagonal(precision, damping[None]))
+        step = times(inverse, gradient)
+        reach = norm(step) / radius
+        short = definite & (reach < 1)
+        low, high = jnp.where(short, low, damping), jnp.where(short, damping, high)
+        guess = damping + correction(step, inverse)
+        middle = jnp.maximum(jnp.sqrt(low * high), high / 16)
+        guess = jnp.where(definite & (guess > low) & (guess < high), guess, middle)
+        best = jnp.where((definite & ~found)[None], step, best)
+        found |= definite & (reach < 1.5) & ((reach > 0.5) | (high < 2 * low))
+        return _Search(guess, low, high, best, found), count + 1
+
+    pull = norm(gradient) / radius
+    high = pull + jnp.where(newton.definite, 0, 1.01 * norm(norm(precision)))
+    low = jnp.maximum(-jnp.min(diagonal(precision), axis=0), 0)
+    first = jnp.where(newton.definite, correction(newton.step, newton.inverse), low + pull / 2)
+    idle = newton.fits | ~(pull > 0) | ~jnp.isfinite(high)
+    search = _Search(first, low, high, jnp.where(newton.fits[None], newton.step, gradient), idle)
+    search, _ = jax.lax.while_loop(
+        lambda c: ~jnp.all(c[0].found) & (c[1] < 16), refine, (search, jnp.int32(0))
+    )
+    return search.step * jnp.minimum(1, radius / norm(search.step))[None]
+
+
+def temporal(local: Quadratic, radius: Array, newton: Newton) -> Array:
+    """Δμ = (exp(t I_ϑϑ) - I) I_ϑϑ⁻¹ I_ϑ (A4.16), for as long a time t as `radius` allows."""
+    rates, axes = jax.vmap(jnp.linalg.eigh, -1, -1)(local.precision)
+    push = times(axes.swapaxes(0, 1), local.gradient)
+
+    def flow(log_time: Array) -> Array:
+        time = jnp.exp(log_time)[None]
+        return push * jnp.where(rates == 0, time, -jnp.expm1(-time * rates) / rates)
+
+    def bisect(_: Array, search: tuple[Array, Array]) -> tuple[Array, Array]:
+        log_time, width = search
+        inside = norm(flow(log_time + width)) <= radius
+        return jnp.where(inside, log_time + width, log_time), width / 2
+
+    width = jnp.full_like(radius, 64)
+    log_time, _ = jax.lax.fori_loop(0, 14, bisect, (-width, width))
+    return jnp.where(newton.fits[None], newton.step, times(axes, flow(log_time)))
+
+
+RULES = {
+    "levenberg-marquardt": StepRule(levenberg_marquardt, judged=True),
+    "temporal": StepRule(temporal, judged=True),
+    "newton": StepRule(plain, judged=False),
+}
+
+
+def climb(
+    rule: StepRule,
+    objective: Callable[[Array], Array],
+    local: Quadratic,
+    mean: Array,
+    scale: Array,
+    radius: Array,
+    rounding: Array,
+) -> Move:
+    """Step up `objective` if that gains, and adapt the radius to how well `local` foresaw the gain.
+
+    A radius of NaN means the first step. Gains below `rounding` cannot be seen, so they pass.
+    """
+    scale = jnp.maximum(scale, jnp.sqrt(jnp.abs(diagonal(local.precision))))
+    unit = jnp.where(scale > 0, 1 / scale, 1)
+    gradient, precision = local.gradient * unit, local.precision * outer(unit, unit)
+    radius = jnp.where(jnp.isnan(radius), jnp.maximum(norm(gradient), FIRST_RADIUS), radius)
+
+    inverse, _, definite = invert(precision)
+    full = times(inverse, gradient)
+    newton = Newton(full, inverse, definite, definite & (norm(full) <= radius))
+    step = rule.propose(Quadratic(local.value, gradient, precision), radius, newton)
+
+    trial, length = mean + step * unit, norm(step)
+    foreseen = inner(step, gradient - times(precision, step) / 2)
+    gain = objective(trial) - local.value + rounding
+    taken = jnp.isfinite(gain) & ((gain > 1e-4 * foreseen) | (not rule.judged))
+    good, poor = gain > 0.75 * foreseen, ~taken | (gain < 0.25 * foreseen)
+    radius = jnp.where(poor, length / 3, jnp.where(good, jnp.maximum(radius, 2 * length), radius))
+    return Move(
+        mean=jnp.where(taken[None], trial, mean),
+        scale=scale,
+        radius=radius,
+        decrement=jnp.where(definite, jnp.sqrt(jnp.abs(inner(gradient, full))), jnp.inf),
+        finite=jnp.isfinite(local.value + jnp.sum(gradient + jnp.sum(precision, axis=0), axis=0)),
+        is_newton=newton.fits & taken,
+        exhausted=~(jnp.abs(foreseen) > rounding) | (~taken & (not rule.judged)),
+    )
