@@ -1,0 +1,1 @@
+"""Benchmarks and calibration runs. `python -m bench` runs them all; see docs/benchmarks.md."""

@@ -1,0 +1,174 @@
+"""Run the loop on a chunk of items, a cache-sized tile at a time, retiring those that finish.
+
+The items wait in a queue on the device. Each turn sweeps the next tile once, writes back those
+still running without gaps, and logs the others. So no item waits for a slower one.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbjax.batch.chunks import Kernel, compile_kernel, padded
+from vbjax.engine import loop
+from vbjax.engine.derivatives import Problem
+from vbjax.engine.solve import Settings, void
+from vbjax.engine.steps import StepRule
+from vbjax.engine.stopping import RUNNING
+from vbjax.engine.tracing import explaining_derivatives
+
+TILE_ENTRIES = 24_000
+"""The entries of a tile's largest derivative that keep a sweep in the second-level cache."""
+MOST_LANES = 120
+TILES_A_CHUNK = 64
+CHUNK_BYTES = 32e6
+CALL_SECONDS = 0.1
+"""About how long the device works before the host looks for an interrupt."""
+
+
+class Queue(NamedTuple):
+    """Packed states and solutions, a column for each item, with its number in the last row.
+
+    Of the first `length` columns of `waiting`, this pass has `read` some and `kept` fewer.
+    """
+
+    waiting: Any
+    finished: Any
+    length: Any
+    read: Any
+    kept: Any
+    logged: Any
+
+
+class Plan(NamedTuple):
+    """A compiled `advance`, its first queue (without the starts), and the form of a solution."""
+
+    advance: Any
+    thread_safe: bool
+    capacity: int
+    queue: Queue
+    solution: loop.Solution
+
+
+def pack(tree: Any, dtype: Any) -> Array:
+    """All leaves as the rows of one matrix, so that one copy moves an item."""
+    return jnp.vstack([a.reshape(-1, a.shape[-1]).astype(dtype) for a in jax.tree.leaves(tree)])
+
+
+def unpack(matrix: Any, like: Any) -> Any:
+    """Undo `pack`. `like` has the shapes and types of one lane."""
+    leaves, structure = jax.tree.flatten(like)
+    stops = np.cumsum([leaf.size for leaf in leaves]).tolist()
+    return structure.unflatten(
+        matrix[stop - leaf.size : stop].reshape(*leaf.shape[:-1], -1).astype(leaf.dtype)
+        for stop, leaf in zip(stops, leaves, strict=True)
+    )
+
+
+def advance(
+    problem: Problem,
+    rule: StepRule,
+    lanes: int,
+    queue: Queue,
+    args: loop.Args,
+    limits: loop.Limits,
+    turns: Array,
+) -> Queue:
+    """Take `turns` turns, or fewer if every item finishes."""
+    dtype, lane = queue.waiting.dtype, jnp.arange(lanes, dtype=jnp.int32)
+    like = loop.start(problem, jnp.zeros((sum(problem.sizes), 1), dtype)), lane[:1]
+
+    def append(store: Array, count: Array, tree: Any, chosen: Array) -> tuple[Array, Array]:
+        rank = jnp.sum(chosen[:, None] & (lane[:, None] <= lane[None]), axis=0, dtype=jnp.int32)
+        order = jnp.sum(rank[:-1, None] <= lane[None], axis=0, dtype=jnp.int32)
+        columns = pack(tree, dtype).at[:, order].get(mode="promise_in_bounds")
+        return jax.lax.dynamic_update_slice_in_dim(store, columns, count, 1), count + rank[-1]
+
+    def with_tile(queue: Queue, left: Array) -> tuple[Queue, Array, Array]:
+        # Reading the tile ahead of its turn lets XLA update the queue in place. Idle lanes repeat
+        # the last item, so that they never hold up a loop inside the sweep.
+        columns = jnp.clip(queue.read + lane, 0, jnp.maximum(queue.length - 1, 0))
+        return queue, queue.waiting.at[:, columns].get(mode="promise_in_bounds"), left
+
+    def turn(carry: tuple[Queue, Array, Array]) -> tuple[Queue, Array, Array]:
+        (waiting, finished, length, read, kept, logged), tile, left = carry
+        (state, index), busy = unpack(tile, like), read + lane < length
+        items = jax.tree.map(lambda a: a.at[index].get(mode="promise_in_bounds"), args.item)
+        state, solution = loop.sweep(problem, rule, state, args._replace(item=items), limits)
+        running = solution.status == RUNNING
+        waiting, kept = append(waiting, kept, (state, index), busy & running)
+        finished, logged = append(finished, logged, (solution, index), busy & ~running)
+        over = read + lanes >= length
+        length, read, kept = jnp.where(
+            over, jnp.stack([kept, 0, 0]), jnp.stack([length, read + lanes, kept])
+        )
+        return with_tile(Queue(waiting, finished, length, read, kept, logged), left - 1)
+
+    return jax.lax.while_loop(
+        lambda c: (c[0].length > 0) & (c[2] > 0), turn, with_tile(queue, turns)
+    )[0]
+
+
+def loop_kernel(problem: Problem, settings: Settings, like: loop.Args) -> Kernel:
+    """The kernel that takes a chunk's `(starts, items)` to its `Solution`.
+
+    `like` has the shapes and types of one item, and the shared arrays themselves.
+    """
+    leaves, structure = jax.tree.flatten(like)
+    shapes = tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves)
+    with explaining_derivatives():
+        plan = _plan(problem, settings.rule, structure, shapes, jnp.result_type(float))
+    shared, turns = jax.device_put(like.shared), 1
+
+    def work(chunk: tuple[np.ndarray, Any], check: Callable[[], None]) -> loop.Solution:
+        nonlocal turns
+        starts, items = chunk
+        count, waiting = len(starts), plan.queue.waiting.copy()
+        waiting[: 2 * starts.shape[1], :count] = np.tile(starts.T, (2, 1))  # mean and fallback
+        queue = plan.queue._replace(waiting=waiting, length=np.int32(count))
+        args = loop.Args(jax.device_put(padded(items, plan.capacity)), shared)
+        while int(queue.length):
+            check()
+            began, asked = time.perf_counter(), turns
+            queue = plan.advance(queue, args, settings.limits, np.int32(asked))
+            if int(queue.length):
+                turns = math.ceil(asked * min(32, CALL_SECONDS / (time.perf_counter() - began)))
+        finished = np.asarray(queue.finished)[:, :count]
+        found = unpack(finished.take(np.argsort(finished[-1]), axis=1), plan.solution)
+        return void(jax.tree.map(lambda a: np.moveaxis(a, -1, 0), found))
+
+    return Kernel(work, plan.capacity, plan.thread_safe)
+
+
+@lru_cache(maxsize=64)
+def _plan(problem: Problem, rule: StepRule, structure: Any, shapes: Any, dtype: Any) -> Plan:
+    like, size = structure.unflatten(shapes), sum(problem.sizes)
+    lanes = _lanes(problem, like, dtype)
+    state = jax.jit(lambda: pack(loop.start(problem, jnp.zeros((size, 1), dtype)), dtype))()
+    solution = jax.eval_shape(lambda: loop.blank_solution(problem, dtype))
+    height = sum(leaf.size for leaf in jax.tree.leaves(solution))
+    entries = state.size + height + sum(leaf.size for leaf in jax.tree.leaves(like.item))
+    capacity = lanes * min(max(int(CHUNK_BYTES / (8 * entries * lanes)), 1), TILES_A_CHUNK)
+
+    waiting = np.vstack([np.tile(np.asarray(state), capacity), np.arange(capacity, dtype=dtype)])
+    queue = Queue(waiting, np.zeros((height + 1, capacity + lanes), dtype), *np.zeros(4, np.int32))
+    items = jax.tree.map(lambda a: jax.ShapeDtypeStruct((capacity, *a.shape), a.dtype), like.item)
+    arguments = queue, like._replace(item=items), loop.Limits(1.0, 1), np.int32(0)
+    run, safe = compile_kernel(partial(advance, problem, rule, lanes), *arguments, donate=(0,))
+    return Plan(run, safe, capacity, queue, solution)
+
+
+def _lanes(problem: Problem, like: loop.Args, dtype: Any) -> int:
+    """How many items a tile holds, from the largest array that the energy makes."""
+    size = sum(problem.sizes)
+    energy = jax.make_jaxpr(lambda x, args: problem.energy(loop.split(problem, x), args, None))
+    equations = energy(jax.ShapeDtypeStruct((size,), dtype), like).eqns
+    largest = max([size, *(v.aval.size for equation in equations for v in equation.outvars)])
+    lanes = min(max(TILE_ENTRIES // (largest * size), 1), MOST_LANES)
+    return lanes if lanes < 8 else lanes - lanes % 8

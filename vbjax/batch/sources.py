@@ -1,0 +1,55 @@
+"""The arrays of a batch, read a chunk at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from vbjax.engine.arrays import Leaf, as_array, namespace
+from vbjax.errors import InputError
+
+
+@dataclass(frozen=True)
+class Source:
+    """An array whose `axis` holds the items. It may live on disk."""
+
+    name: str
+    array: Any
+    axis: int
+
+    @classmethod
+    def of(cls, leaf: Leaf) -> "Source":
+        """The source of a leaf that has an axis."""
+        sliceable = hasattr(leaf.value, "dtype") and not hasattr(leaf.value, "iloc")
+        array = leaf.value if sliceable else as_array(leaf.value, leaf.name)
+        rank = len(array.shape)
+        if leaf.axis is None or not -rank <= leaf.axis < rank:
+            raise InputError(
+                f"{leaf.name} has shape {array.shape}, so it has no axis {leaf.axis} of items. "
+                "If all items share it, give it the axis None."
+            )
+        return cls(leaf.name, array, leaf.axis % rank)
+
+    def __len__(self) -> int:
+        return self.array.shape[self.axis]
+
+    def read(self, start: int, stop: int) -> Any:
+        """Some items, as a 64-bit array with the items first."""
+        part = as_array(self.array[(slice(None),) * self.axis + (slice(start, stop),)], self.name)
+        return namespace(part).moveaxis(part, self.axis, 0)
+
+
+def count_items(sources: Sequence[Source]) -> int:
+    """The number of items, on which all sources must agree."""
+    if not sources:
+        raise InputError("Nothing has an axis of items. Give one, or make a single fit.")
+    first = sources[0]
+    for other in sources[1:]:
+        if len(other) != len(first):
+            raise InputError(
+                f"{first.name} of shape {first.array.shape} has {len(first)} items on axis "
+                f"{first.axis}, but {other.name} of shape {other.array.shape} has {len(other)} on "
+                f"axis {other.axis}. Name the axis of the items, or None for what they all share."
+            )
+    if not len(first):
+        raise InputError(f"{first.name} has shape {first.array.shape}: there are no items to fit.")
+    return len(first)
