@@ -1,5 +1,7 @@
 """Timing, memory and tables, for every benchmark."""
 
+import ctypes
+import gc
 import os
 import platform
 import threading
@@ -34,6 +36,8 @@ def resident_bytes():
 
 def extra_memory(function):
     """Seconds, and the peak gigabytes beyond what was held before the call and its result."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # or freed memory from earlier runs would hide the need
     before, samples, done = resident_bytes(), [], threading.Event()
 
     def watch():

@@ -5,7 +5,6 @@ from typing import Any, Unpack
 
 import jax
 
-
 from vbjax.batch.chunks import BatchOptions, Kernel, check_options, run_chunks
 from vbjax.batch.lanes import loop_kernel
 from vbjax.batch.sources import Source, count_items

@@ -63,12 +63,13 @@ def pack(tree: Any, dtype: Any) -> Array:
 
 def unpack(matrix: Any, like: Any) -> Any:
     """Undo `pack`. `like` has the shapes and types of one lane."""
-    leaves, structure = jax.tree.flatten(like)
+    leaves = jax.tree.leaves(like)
     stops = np.cumsum([leaf.size for leaf in leaves]).tolist()
-    return structure.unflatten(
+    pieces = [
         matrix[stop - leaf.size : stop].reshape(*leaf.shape[:-1], -1).astype(leaf.dtype)
         for stop, leaf in zip(stops, leaves, strict=True)
-    )
+    ]
+    return jax.tree.unflatten(jax.tree.structure(like), pieces)
 
 
 def advance(

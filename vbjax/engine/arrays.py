@@ -36,7 +36,8 @@ def as_array(value: Any, name: str) -> Any:
             array = value.to_numpy(dtype=float, na_value=np.nan)
         if array.dtype.kind in "SUMm" or value is None:
             raise ValueError(f"it holds {array.dtype.name}")
-        return array.astype(_WIDE.get(array.dtype.kind, np.float64), copy=False)
+        # A view, so that JAX does not take it for an array that it has converted before.
+        return array.astype(_WIDE.get(array.dtype.kind, np.float64), copy=False).view()
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name} must be a rectangular array of numbers, but {str(error).rstrip('.')}."
@@ -107,11 +108,13 @@ class Leaf:
 
     name: str
     value: Any
-    axis: int | None
+    axis: Any
 
 
 def take_apart(tree: Any, axes: Any, name: str, axes_name: str) -> tuple[Skeleton, list[Leaf]]:
     """Find the arrays in `tree`, and the axis of each. `axes` is as `in_axes` of `jax.vmap`."""
+    prefix: Any
+    structure: Any
     paths, prefix = jax.tree.flatten_with_path(axes, is_leaf=lambda axis: axis is None)
     try:
         branches = prefix.flatten_up_to(dict(tree) if isinstance(axes, dict) else tree)
@@ -124,7 +127,7 @@ def take_apart(tree: Any, axes: Any, name: str, axes_name: str) -> tuple[Skeleto
     found: list[Leaf] = []
     outlines = []
     for (path, axis), branch in zip(paths, branches, strict=True):
-        if axis is not None and (isinstance(axis, bool) or not isinstance(axis, numbers.Integral)):
+        if axis is not None and (isinstance(axis, bool) or not isinstance(axis, int | np.integer)):
             raise InputError(f"{axes_name} holds {axis!r}. An axis is an integer or None.")
         leaves, structure = jax.tree.flatten_with_path(branch, is_leaf=_is_listed_array)
         found += [Leaf(name + jax.tree_util.keystr(path + p), value, axis) for p, value in leaves]

@@ -38,7 +38,7 @@ class Layout:
 
     def unflatten(self, parts: Sequence[Any]) -> dict[str, Any]:
         """The named arrays in `parts`, which holds one array for each block."""
-        found = {}
+        found: dict[str, Any] = {}
         for block, part in zip(self.blocks, parts, strict=True):
             pieces = split(part, [self.size(name) for name in block])
             found.update(zip(block, pieces, strict=True))
@@ -55,7 +55,7 @@ def make_layout(
     shapes: Mapping[str, tuple[int, ...]], blocks: str | Sequence[Names], point: Names
 ) -> Layout:
     """Group the parameters. Names in neither `blocks` nor `point` share one more Gaussian block."""
-    blocks, point = (() if names is None else names for names in (blocks, point))
+    blocks, point = () if blocks is None else blocks, () if point is None else point
     gaussian = [_names(block) for block in ([blocks] if isinstance(blocks, str) else blocks)]
     counts = Counter(name for block in (*gaussian, _names(point)) for name in block)
     for name in counts:

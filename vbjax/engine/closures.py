@@ -7,7 +7,7 @@ between two cells of a notebook would be ignored. A snapshot tells when to trace
 import functools
 import types
 import zlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class _Same:
         return isinstance(other, _Same) and other.value is self.value
 
 
-def snapshot(value: Any, depth: int = _DEPTH) -> Hashable:
+def snapshot(value: Any, depth: int = _DEPTH) -> Any:
     """A key that changes when `value` does, or a variable that it refers to."""
     if isinstance(value, str | int | float | complex | np.generic | None):
         return type(value), repr(value)
@@ -41,6 +41,17 @@ def snapshot(value: Any, depth: int = _DEPTH) -> Hashable:
     inside = _referents(value) if depth else []
     parts = tuple(snapshot(part, depth - 1) for part in inside[:_BREADTH])
     return (parts if type(value) is tuple and len(parts) == len(value) else _Same(value)), parts
+
+
+def arrays_seen_by(value: Any, depth: int = _DEPTH) -> Iterator[np.ndarray]:
+    """The NumPy arrays that `value` refers to."""
+    if isinstance(value, np.ndarray):
+        yield value
+    elif isinstance(value, types.MethodType):
+        yield from arrays_seen_by((value.__func__, value.__self__), depth + 1)
+    elif depth:
+        for part in _referents(value)[:_BREADTH]:
+            yield from arrays_seen_by(part, depth - 1)
 
 
 def _referents(value: Any) -> list[Any]:

@@ -1,6 +1,6 @@
 """The terms of Friston et al. (2007), A4.6 to A4.13, derived from the energy by autodiff."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -15,8 +15,8 @@ Parts = tuple[Array, ...]
 Energy = Callable[[Parts], Array]
 
 
-class Problem(Protocol):
-    """What the loop needs to know of a model. It is hashable; all arrays travel in `args`."""
+class Problem(Hashable, Protocol):
+    """What the loop needs to know of a model. All its arrays travel in `args`."""
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -99,7 +99,7 @@ def laplace(energy: Array, inverses: list[Inverse], points: tuple[bool, ...]) ->
 def variational_energy(
     energy: Energy, parts: Parts, covariances: dict[int, Array], i: int
 ) -> Array:
-    """I(ϑⁱ) = L + ½ Σ_{j≠i} tr(Σʲ L_jj), with the `covariances` of the Gaussian blocks held fixed."""
+    """I(ϑⁱ) = L + ½ Σ_{j≠i} tr(Σʲ L_jj), with the Gaussian blocks' `covariances` fixed."""
     traces = [_trace(energy, parts, j, c) for j, c in covariances.items() if j != i]
     return (traces[0][0] if traces else energy(parts)) + sum(trace for _, trace in traces) / 2
 

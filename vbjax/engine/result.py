@@ -134,7 +134,9 @@ def plain(fit: F) -> F:
     if isinstance(fit.status, jax.Array) or np.ndim(fit.status):
         return fit
     fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)}
-    scalars = {k: v[()] for k, v in fields.items() if isinstance(v, np.ndarray) and v.ndim == 0}
+    scalars: Any = {
+        k: v[()] for k, v in fields.items() if isinstance(v, np.ndarray) and v.ndim == 0
+    }
     return dataclasses.replace(fit, **scalars | {"status": Status(int(fit.status))})
 
 

@@ -91,7 +91,9 @@ def _fixed_point(
             trace = jax.tree.map(lambda a, row: a.at[before.iterations[0]].set(row), trace, rows)
         return state, solution, trace
 
-    trace = tuple(jnp.full(shape, jnp.nan, start.dtype) for shape in ((room, start.size), (room,)))
+    trace: Any = tuple(
+        jnp.full(shape, jnp.nan, start.dtype) for shape in ((room, start.size), (room,))
+    )
     first = loop.start(problem, start[:, None]), loop.blank_solution(problem, start.dtype), trace
     _, solution, trace = jax.lax.while_loop(lambda c: c[1].status[0] == RUNNING, body, first)
     return void(jax.tree.map(lambda a: a[..., 0], solution)), trace
@@ -101,7 +103,7 @@ def _fixed_point(
 def _implicit(
     problem: Problem, rule: StepRule, room: int, primals: Any, tangents: Any
 ) -> tuple[Any, Any]:
-    """At the fixed point the gradient g of every I is zero, so dμ = -(∂g/∂μ)⁻¹ (∂g/∂args) d args."""
+    """At the fixed point every I has gradient g = 0, so dμ = -(∂g/∂μ)⁻¹ (∂g/∂args) d args."""
     result = _fixed_point(problem, rule, room, *primals)
     solution, args, d_args = result[0], primals[1], tangents[1]
     conditions = partial(_conditions, problem)

@@ -28,7 +28,7 @@ class Newton(NamedTuple):
 
 
 class StepRule(NamedTuple):
-    """`propose(local, radius, newton)` gives a step. If it is `judged`, it must gain to be taken."""
+    """`propose(local, radius, newton)` gives a step, which must gain if it is `judged`."""
 
     propose: Callable[[Quadratic, Array, Newton], Array]
     judged: bool
@@ -150,7 +150,7 @@ def climb(
     foreseen = inner(step, gradient - times(precision, step) / 2)
     gain = objective(trial) - local.value + rounding
     taken = jnp.isfinite(gain) & ((gain > 1e-4 * foreseen) | (not rule.judged))
-    good, poor = gain > 0.75 * foreseen, ~taken | (gain < 0.25 * foreseen)
+    good, poor = gain - rounding > 0.75 * foreseen, ~taken | (gain < 0.25 * foreseen)
     radius = jnp.where(poor, length / 3, jnp.where(good, jnp.maximum(radius, 2 * length), radius))
     return Move(
         mean=jnp.where(taken[None], trial, mean),

@@ -1,5 +1,6 @@
 """Trace a user's function once, and say what to change where JAX cannot work with it."""
 
+import gc
 import threading
 import traceback
 from collections import OrderedDict
@@ -11,10 +12,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 from vbjax.engine.arrays import Skeleton, is_tracer
-from vbjax.engine.closures import snapshot
+from vbjax.engine.closures import arrays_seen_by, snapshot
 from vbjax.errors import EnergyError
 
 _KEPT = 128
@@ -61,7 +63,12 @@ def trace(
             _traces.move_to_end(before)
             return _traces[before]
         with _explaining_traces(role):
-            first = jax.make_jaxpr(call)(*like)
+            first = _fresh_trace(call, like)
+            if _has_stale_precision(first.consts, function):
+                del first
+                jax.clear_caches()
+                gc.collect()
+                first = _fresh_trace(call, like)
         closed = jax.make_jaxpr(lambda *flat: _evaluate(first, flat))(*jax.tree.leaves(like))
         result = Traced(closed.jaxpr, closed.out_avals[0].shape), list(closed.consts)
         if not is_tracer(closed.consts):
@@ -69,6 +76,26 @@ def trace(
             while len(_traces) > _KEPT:
                 _traces.popitem(last=False)
         return result
+
+
+def _fresh_trace(function: Callable[..., Any], like: Any) -> core.ClosedJaxpr:
+    """A trace with its own copies of the NumPy arrays that it closed over.
+
+    JAX 0.10 converts such an array once, and while that result lives it is reused whatever the
+    precision. Holding on to it here would break the user's own float32 code.
+    """
+    closed = jax.make_jaxpr(lambda *args: function(*args))(*like)
+    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+    return core.ClosedJaxpr(closed.jaxpr, copies)
+
+
+def _has_stale_precision(constants: Sequence[Any], function: Callable[..., Any]) -> bool:
+    """Whether an array came in at the precision of someone else's earlier trace."""
+    seen = {
+        (a.shape, _abstract(a).dtype) for a in arrays_seen_by(function) if a.dtype.kind in "fiuc"
+    }
+    found = {(c.shape, c.dtype) for c in constants if isinstance(c, np.ndarray)} - seen
+    return any(a == b and x.kind == y.kind for a, x in found for b, y in seen)
 
 
 def _abstract(array: Any) -> jax.ShapeDtypeStruct:

@@ -1,0 +1,1 @@
+"""The `vbjax` command: arguments in, library calls, exit status out."""

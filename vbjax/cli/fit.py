@@ -1,0 +1,66 @@
+"""`vbjax fit`: a user's model at every voxel of an image."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from vbjax.batch.energy import fit_batch
+from vbjax.cli.model_file import faults_by_line, load_model_file
+from vbjax.cli.output import print_statuses, write_results
+from vbjax.engine.result import Fit
+from vbjax.errors import InputError
+from vbjax.files.folders import check_folder
+from vbjax.files.tables import read_array
+from vbjax.imaging.images import Image, Voxels, is_image_path, load_image, load_region
+from vbjax.imaging.maps import posterior_maps
+from vbjax.imaging.spaces import Region, require_same_space
+
+
+def run(arguments: Namespace) -> bool:
+    """Fit, write the results, and tell whether any voxel can be used."""
+    check_folder(arguments.out, arguments.overwrite)
+    definitions = load_model_file(arguments.model)
+    image = load_image(arguments.image)
+    region = load_region(arguments.mask, image)
+    data = {"y": Voxels(image, region.indices), **_inputs(arguments.input, image, region)}
+    options = {"threads": arguments.threads}
+    if arguments.max_iterations is not None:
+        options["max_iterations"] = arguments.max_iterations
+    with faults_by_line(arguments.model):
+        fit = fit_voxels(definitions, data, **options)
+
+    def sections() -> list[Any]:
+        from vbjax.imaging.fit_report import fit_sections
+
+        return fit_sections(fit, region)
+
+    usable = print_statuses(fit.status)
+    title = f"{Path(arguments.model).name} fitted to {Path(image.name).name}"
+    write_results(
+        arguments, title, region, posterior_maps(fit, region), sections, {"info": fit.info}
+    )
+    return usable
+
+
+def fit_voxels(definitions: dict[str, Any], data: dict[str, Any], **options: Any) -> Fit:
+    """Fit what a model file defines. Entries of `data` that are not `Voxels` are shared."""
+    axes = {name: 0 if isinstance(value, Voxels) else None for name, value in data.items()}
+    options |= {name: definitions[name] for name in ("blocks", "point") if name in definitions}
+    return fit_batch(definitions["energy"], definitions["init"], data, in_axes=axes, **options)
+
+
+def _inputs(pairs: list[str], image: Image, region: Region) -> dict[str, Any]:
+    inputs: dict[str, Any] = {}
+    for pair in pairs:
+        name, _, path = pair.partition("=")
+        if not name or not path:
+            raise InputError(f"--input takes NAME=FILE, such as b=data.bval, not {pair!r}.")
+        if name == "y" or name in inputs:
+            raise InputError(f"--input {pair}: the name {name!r} is taken. Choose another.")
+        if is_image_path(path):
+            other = load_image(path)
+            require_same_space(image.name, image.space, other.name, other.space)
+            inputs[name] = Voxels(other, region.indices)
+        else:
+            inputs[name] = read_array(path)
+    return inputs

@@ -1,0 +1,43 @@
+"""Run a command, and turn what goes wrong into a line of text and an exit status."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from vbjax.cli.arguments import make_parser
+from vbjax.errors import InputError
+
+NOTHING_USABLE, REFUSED, INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The exit status: 0, or 1 if no voxel could be fitted, 2 for bad input, 130 for Ctrl-C."""
+    arguments = make_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            command = importlib.import_module(f"vbjax.cli.{arguments.command}")
+            if command.run(arguments):
+                return 0
+        return _fail("No voxel could be fitted. The counts by status say why.", NOTHING_USABLE)
+    except InputError as error:
+        return _fail(str(error), REFUSED)
+    except OSError as error:
+        return _fail(
+            f"{error.filename}: {error.strerror}." if error.filename else str(error), REFUSED
+        )
+    except MemoryError as error:
+        return _fail(f"Out of memory. {error} Use a smaller mask.", REFUSED)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", INTERRUPTED)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"vbjax: error: {message}", file=sys.stderr)
+    return status
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"vbjax: warning: {message}", file=sys.stderr)

@@ -1,0 +1,69 @@
+"""The report of `vbjax fit`: maps, counts by status, and a few voxels' posteriors."""
+
+from typing import Any
+
+import numpy as np
+
+from vbjax.engine.result import Fit
+from vbjax.engine.summary import entries
+from vbjax.imaging.figures import map_figure, panels
+from vbjax.imaging.maps import usable_only
+from vbjax.imaging.report import Section, status_section
+from vbjax.imaging.spaces import Region
+
+SHOWN = 12
+"""The most entries of the parameters that the report draws."""
+
+
+def fit_sections(fit: Fit, region: Region) -> list[Section]:
+    """What the report says of any batch of fits."""
+    sections = [status_section(region, fit.status)]
+    if fit.converged.any():
+        sections += [_maps(fit, region), _posteriors(fit, region)]
+    return sections
+
+
+def example_items(fit: Fit) -> np.ndarray:
+    """The usable fits at the 10th, 50th and 90th percentile of the free energy."""
+    usable = np.flatnonzero(fit.converged)
+    ranked = usable[np.argsort(fit.free_energy[usable])]
+    return ranked[np.unique((np.array([0.1, 0.5, 0.9]) * len(ranked)).astype(int))]
+
+
+def _shown(fit: Fit) -> list[tuple[str, str, Any]]:
+    return list(entries(fit, fit.mean, max(SHOWN // len(fit.mean), 4)))[:SHOWN]
+
+
+def _maps(fit: Fit, region: Region) -> Section:
+    maps: dict[str, np.ndarray] = {}
+    rows = [["parameter", "25%", "median", "75%", "median SD"]]
+    for label, name, index in _shown(fit):
+        mean, sd = fit.mean[name][index], fit.sd[name][index]
+        maps |= {f"{label}: mean": mean, f"{label}: SD": sd}
+        quartiles = np.percentile(mean[fit.converged], [25, 50, 75])
+        rows.append([label, *quartiles, np.median(sd[fit.converged])])
+    maps["free energy"] = fit.free_energy
+    figure = map_figure(region, {k: usable_only(v, fit.converged) for k, v in maps.items()})
+    text = f"Colours span the 1st to the 99th percentile. Up to {SHOWN} parameters are shown."
+    return Section("Maps", text, [figure], rows)
+
+
+def _posteriors(fit: Fit, region: Region) -> Section:
+    items, shown = example_items(fit), _shown(fit)
+    few, places = fit[items], [str(region.place(item)) for item in items]
+    wide, narrow = few.interval(0.95), few.interval(0.5)
+    figure, axes = panels(len(shown), height=1.7)
+    rows = [["parameter", *(f"mean ± SD at {place}" for place in places)]]
+    for ax, (label, name, index) in zip(axes, shown, strict=True):
+        mean, sd = few.mean[name][index], few.sd[name][index]
+        for interval, width in ((wide, 1.2), (narrow, 4)):
+            ax.hlines(places, *(end[index] for end in interval[name]), linewidth=width)
+        ax.plot(mean, places, "o", color="black", markersize=4)
+        ax.set(title=label, ymargin=0.25)
+        ax.locator_params(axis="x", nbins=4)
+        rows.append([label, *(f"{m:.4g} ± {s:.2g}" for m, s in zip(mean, sd, strict=True))])
+    text = (
+        "The mean and the 50% and 95% credible intervals, for the fits at the 10th, 50th and 90th "
+        "percentile of the free energy."
+    )
+    return Section("Posteriors", text, [figure], rows)

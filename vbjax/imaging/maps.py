@@ -1,0 +1,38 @@
+"""A batch of fits as maps."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from vbjax.engine.result import Fit
+from vbjax.errors import InputError
+from vbjax.files.folders import file_safe
+from vbjax.imaging.spaces import Region
+
+
+def usable_only(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """`values`, with NaN for the items that cannot be used."""
+    return np.where(usable.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
+
+
+def posterior_maps(fit: Fit, region: Region) -> dict[str, Any]:
+    """Images of each parameter's mean and SD, the free energy and the status."""
+    maps = {}
+    for name in fit.mean:
+        for kind, values in (("mean", fit.mean[name]), ("sd", fit.sd[name])):
+            maps[f"{file_safe(name)}_{kind}"] = region.image(usable_only(values, fit.converged))
+    maps["free_energy"] = region.image(usable_only(fit.free_energy, fit.converged), np.float64)
+    maps["status"] = region.image(fit.status, np.uint8)
+    return maps
+
+
+def write_maps(maps: Mapping[str, Any], region: Region, folder: Path) -> None:
+    """Write each map under its name, in the format of the region's space."""
+    for name, image in maps.items():
+        path = folder / f"{name}{region.space.suffix}"
+        if path.exists():
+            raise InputError(f"Two maps are named {path.name} but for letter case. Rename one.")
+        nib.save(image, path)

@@ -1,0 +1,63 @@
+"""One self-contained HTML page of sections, figures and tables. Users' text stays text."""
+
+import base64
+import io
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from vbjax._version import __version__
+from vbjax.engine.summary import count_statuses
+from vbjax.imaging.figures import status_figure
+from vbjax.imaging.spaces import Region
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, a paragraph, figures and a table whose first row is its header."""
+
+    title: str
+    text: str = ""
+    figures: Sequence[Figure] = field(default_factory=list)
+    table: Sequence[Sequence[Any]] = field(default_factory=list)
+
+
+def write_report(folder: Path, title: str, make_sections: Callable[[], Sequence[Section]]) -> None:
+    """Write `report.html`."""
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters.update(png=_png, cell=_cell)
+    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}):
+        page = environment.from_string(template).render(
+            title=title, sections=make_sections(), version=__version__
+        )
+    (folder / "report.html").write_text(page, "utf-8", errors="backslashreplace")
+
+
+def status_section(region: Region, status: np.ndarray) -> Section:
+    """Counts by status, what each means, and where they lie."""
+    rows = [
+        [s.name, n, f"{n / status.size:.1%}", s.message] for s, n in count_statuses(status).items()
+    ]
+    text = "Where a fit failed, the other maps hold NaN."
+    table: list[Any] = [["status", "count", "share", "meaning"], *rows]
+    return Section("Status", text, [status_figure(region, status)], table)
+
+
+def _png(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=90, metadata={"Software": None})
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return f"{value:.4g}"
+    return f"{value:,}" if isinstance(value, int | np.integer) else str(value)
