@@ -94,8 +94,9 @@ def sweep(
         if not problem.points[j]
     }
 
+    curvatures = jnp.concatenate([diagonal(block.precision) for block in energies])
     eps = jnp.finfo(state.mean.dtype).eps
-    resolution = 4 * eps * norm(state.scale * state.mean)
+    resolution = 4 * eps * norm(jnp.sqrt(jnp.abs(curvatures)) * state.mean)
     moves = []
     for i in range(len(parts)):
 
@@ -104,15 +105,18 @@ def sweep(
             last = i == len(parts) - 1
             return (exact if last else near)(energy, replace(parts, i, trial), covariances)
 
-        local = near(partial(derivatives.variational_quadratic, i=i), parts, covariances)
+        local = energies[0]
+        if i or set(covariances) - {0}:
+            local = near(partial(derivatives.variational_quadratic, i=i), parts, covariances)
         rounding = 16 * eps * (jnp.abs(local.value) + 1) + resolution
-        moves.append(climb(rule, objective, local, parts[i], scales[i], state.radius[i], rounding))
+        block = parts[i], scales[i], state.radius[i]
+        moves.append(climb(rule, objective, local, *block, rounding, inverses[i].definite))
         parts = replace(parts, i, moves[-1].mean)
     move = jax.tree.map(lambda *blocks: jnp.vstack(blocks), *moves)
 
     signs = Signs(
         jnp.stack([jnp.where(s.definite, s.log_det, jnp.nan) for s in inverses]),
-        jnp.stack([jnp.sum(jnp.log(diagonal(block.precision)), axis=0) for block in energies]),
+        jnp.stack([jnp.sum(part, axis=0) for part in split(problem, jnp.log(curvatures))]),
         jnp.max(move.decrement, axis=0),
     )
     state, status = _conclude(problem, state, move, signs, resolution, limits)
@@ -142,12 +146,13 @@ def _conclude(
 ) -> tuple[State, Array]:
     """The state from which the next sweep starts, and the status so far."""
     steady = jnp.all(move.is_newton & is_settled(state.signs, signs), axis=0)
-    mean, trail = extrapolate(state.trail, state.mean, move.mean, move.scale, steady)
+    closer = signs.decrement < state.signs.decrement
+    mean, ahead, trail = extrapolate(state.trail, state.mean, move.mean, move.scale, steady, closer)
     status, doubts = judge(
         state.signs,
         signs,
         state.doubts,
-        ahead=norm((mean - move.mean) * move.scale),
+        ahead=ahead,
         exhausted=jnp.all(move.exhausted, axis=0),
         resolution=resolution,
         points=problem.points,

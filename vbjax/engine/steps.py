@@ -131,17 +131,22 @@ def climb(
     scale: Array,
     radius: Array,
     rounding: Array,
+    concave: Array,
 ) -> Move:
     """Step up `objective` if that gains, and adapt the radius to how well `local` foresaw the gain.
 
     A radius of NaN means the first step. Gains below `rounding` cannot be seen, so they pass.
+    Where L is `concave` and the trace terms make I convex, I may be unbounded, so steps stay short.
     """
-    scale = jnp.maximum(scale, jnp.sqrt(jnp.abs(diagonal(local.precision))))
+    before, scale = scale, jnp.maximum(scale, jnp.sqrt(jnp.abs(diagonal(local.precision))))
+    # When another block sharpens this one as a whole, the same steps as before remain safe.
+    radius *= jnp.min(jnp.where(before > 0, scale / before, 1), axis=0)
     unit = jnp.where(scale > 0, 1 / scale, 1)
     gradient, precision = local.gradient * unit, local.precision * outer(unit, unit)
     radius = jnp.where(jnp.isnan(radius), jnp.maximum(norm(gradient), FIRST_RADIUS), radius)
 
     inverse, _, definite = invert(precision)
+    radius = jnp.where(concave & ~definite, jnp.minimum(radius, FIRST_RADIUS), radius)
     full = times(inverse, gradient)
     newton = Newton(full, inverse, definite, definite & (norm(full) <= radius))
     step = rule.propose(Quadratic(local.value, gradient, precision), radius, newton)
@@ -159,5 +164,5 @@ def climb(
         decrement=jnp.where(definite, jnp.sqrt(jnp.abs(inner(gradient, full))), jnp.inf),
         finite=jnp.isfinite(local.value + jnp.sum(gradient + jnp.sum(precision, axis=0), axis=0)),
         is_newton=newton.fits & taken,
-        exhausted=~(jnp.abs(foreseen) > rounding) | (~taken & (not rule.judged)),
+        exhausted=~(jnp.abs(foreseen) > 4 * rounding) | (~taken & (not rule.judged)),
     )

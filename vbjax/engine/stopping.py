@@ -15,6 +15,8 @@ from vbjax.engine.status import Status
 RUNNING = Status.NOT_FITTED.value
 SETTLED = 0.2
 """The change in a log determinant, from one sweep to the next, that counts as none."""
+NEAR = 0.1
+"""The largest decrement that rounding error can excuse."""
 PATIENCE = 3
 """How many sweeps in a row must lead nowhere before the fit ends on them."""
 
@@ -49,9 +51,9 @@ def judge(
     `exhausted` says that no step foresaw a gain above the rounding error of its energy.
     `resolution` is the spacing of floating-point numbers around the mean, in posterior SDs.
     """
-    stuck = exhausted & ~(now.decrement < before.decrement)
+    stuck = exhausted & ~(now.decrement < jnp.minimum(before.decrement, NEAR))
     near = jnp.maximum(now.decrement, ahead / 10) < tolerance + resolution
-    arrived = near | (stuck & (now.decrement < 0.1))
+    arrived = near | (stuck & (now.decrement < NEAR))
     doubts = jnp.where(arrived | stuck, doubts + 1, 0)
     proper = jnp.isfinite(now.decrement + jnp.sum(now.log_det, axis=0))
     settled = is_settled(before, now)
