@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
+from scipy import stats
 
 ROOT = Path(__file__).parents[1]
 SHARED = Path(os.environ.get("VBJAX_SHARED", ROOT.parent / "shared"))
@@ -54,3 +55,22 @@ def assert_same_posterior(fit, other, sds=1e-3):
         assert np.max(np.abs(fit.mean[name] - other.mean[name]) / other.sd[name]) < sds
         np.testing.assert_allclose(fit.sd[name], other.sd[name], rtol=sds)
     np.testing.assert_allclose(fit.free_energy, other.free_energy, atol=sds)
+
+
+def lags(scans):
+    return np.abs(np.subtract.outer(np.arange(scans), np.arange(scans)))
+
+
+def starke_design(scans=400, seed=0):
+    """Two event-related regressors at a TR of 2 s. Each event's response peaks at 1."""
+    rng, time = np.random.default_rng(seed), np.arange(0, 32, 2.0)
+    response = stats.gamma.pdf(time, 6) - stats.gamma.pdf(time, 16) / 6
+    events = rng.choice(3, scans, p=[0.7, 0.15, 0.15])
+    return np.column_stack(
+        [np.convolve(events == k, response / response.max())[:scans] for k in (1, 2)]
+    )
+
+
+def draw(rng, cov, count):
+    """Columns of Gaussian noise."""
+    return np.linalg.cholesky(cov) @ rng.normal(size=(len(cov), count))

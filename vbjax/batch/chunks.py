@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import nullcontext
+from functools import cache
 from typing import Any, NamedTuple, TypedDict
 
 import jax
@@ -56,7 +57,13 @@ def compile_kernel(
     lowered = jax.jit(function, donate_argnums=donate).lower(*like)
     safe = "custom_call" not in lowered.as_text()
     # Our threads already fill the cores, so XLA should not split each operation among its own.
-    unsplit = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if safe else {}
+    unsplit = (
+        {
+            "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        }
+        if safe
+        else {}
+    )
     return lowered.compile(runtime.compiler_options() | unsplit), safe
 
 
@@ -107,7 +114,11 @@ def run_chunks(
         kernel = next(_completed(pool, [(build,)], 1))
         most = min(options.get("chunk_size") or kernel.capacity, kernel.capacity)
         edges = _edges(count, most, threads)
-        with _progress(count, options.get("progress")) as bar:
+        # As with XLA, NumPy's own threads would only compete with ours.
+        blas = (
+            _libraries().limit(limits=1, user_api="blas") if kernel.thread_safe else nullcontext()
+        )
+        with blas, _progress(count, options.get("progress")) as bar:
             calls = ((work, *span) for span in itertools.pairwise(edges))
             for span, result in _completed(pool, calls, 2 * threads):
                 joined = _allocate(result, count) if joined is None else joined
@@ -136,6 +147,13 @@ def _completed(pool: futures.Executor, calls: Any, in_flight: int) -> Iterator[A
 def _in_double_precision(function: Callable[..., Any], *args: Any) -> Any:
     with runtime.precision(), np.errstate(all="ignore"):
         return function(*args)
+
+
+@cache
+def _libraries() -> Any:
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController()
 
 
 def _cores() -> int:

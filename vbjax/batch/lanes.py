@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from vbjax.batch.chunks import Kernel, compile_kernel, padded
+from vbjax.batch.mapping import abstract, count_lanes, with_items
 from vbjax.engine import loop
 from vbjax.engine.derivatives import Problem
 from vbjax.engine.solve import Settings, void
@@ -23,9 +24,6 @@ from vbjax.engine.steps import StepRule
 from vbjax.engine.stopping import RUNNING
 from vbjax.engine.tracing import explaining_derivatives
 
-TILE_ENTRIES = 24_000
-"""The entries of a tile's largest derivative that keep a sweep in the second-level cache."""
-MOST_LANES = 120
 TILES_A_CHUNK = 64
 CHUNK_BYTES = 32e6
 CALL_SECONDS = 0.1
@@ -121,10 +119,8 @@ def loop_kernel(problem: Problem, settings: Settings, like: loop.Args) -> Kernel
 
     `like` has the shapes and types of one item, and the shared arrays themselves.
     """
-    leaves, structure = jax.tree.flatten(like)
-    shapes = tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves)
     with explaining_derivatives():
-        plan = _plan(problem, settings.rule, structure, shapes, jnp.result_type(float))
+        plan = _plan(problem, settings.rule, *abstract(like), jnp.result_type(float))
     shared, turns = jax.device_put(like.shared), 1
 
     def work(chunk: tuple[np.ndarray, Any], check: Callable[[], None]) -> loop.Solution:
@@ -150,7 +146,12 @@ def loop_kernel(problem: Problem, settings: Settings, like: loop.Args) -> Kernel
 @lru_cache(maxsize=64)
 def _plan(problem: Problem, rule: StepRule, structure: Any, shapes: Any, dtype: Any) -> Plan:
     like, size = structure.unflatten(shapes), sum(problem.sizes)
-    lanes = _lanes(problem, like, dtype)
+
+    def energy(args: loop.Args) -> Any:
+        mean, item = args.item
+        return problem.energy(loop.split(problem, mean), args._replace(item=item), None)
+
+    lanes = count_lanes(energy, like._replace(item=(np.zeros(size, dtype), like.item)), size)
     state = jax.jit(lambda: pack(loop.start(problem, jnp.zeros((size, 1), dtype)), dtype))()
     solution = jax.eval_shape(lambda: loop.blank_solution(problem, dtype))
     height = sum(leaf.size for leaf in jax.tree.leaves(solution))
@@ -159,17 +160,6 @@ def _plan(problem: Problem, rule: StepRule, structure: Any, shapes: Any, dtype: 
 
     waiting = np.vstack([np.tile(np.asarray(state), capacity), np.arange(capacity, dtype=dtype)])
     queue = Queue(waiting, np.zeros((height + 1, capacity + lanes), dtype), *np.zeros(4, np.int32))
-    items = jax.tree.map(lambda a: jax.ShapeDtypeStruct((capacity, *a.shape), a.dtype), like.item)
-    arguments = queue, like._replace(item=items), loop.Limits(1.0, 1), np.int32(0)
+    arguments = queue, with_items(like, capacity), loop.Limits(1.0, 1), np.int32(0)
     run, safe = compile_kernel(partial(advance, problem, rule, lanes), *arguments, donate=(0,))
     return Plan(run, safe, capacity, queue, solution)
-
-
-def _lanes(problem: Problem, like: loop.Args, dtype: Any) -> int:
-    """How many items a tile holds, from the largest array that the energy makes."""
-    size = sum(problem.sizes)
-    energy = jax.make_jaxpr(lambda x, args: problem.energy(loop.split(problem, x), args, None))
-    equations = energy(jax.ShapeDtypeStruct((size,), dtype), like).eqns
-    largest = max([size, *(v.aval.size for equation in equations for v in equation.outvars)])
-    lanes = min(max(TILE_ENTRIES // (largest * size), 1), MOST_LANES)
-    return lanes if lanes < 8 else lanes - lanes % 8

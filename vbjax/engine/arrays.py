@@ -153,3 +153,13 @@ def _is_listed_array(value: Any) -> bool:
     if all(hasattr(item, "dtype") for item in value):
         return len({(item.shape, item.dtype) for item in value}) == 1
     return all(_is_listed_array(item) for item in value) and len(set(map(len, value))) == 1
+
+
+def refuse_bad_series(samples: np.ndarray, name: str) -> None:
+    """Refuse one series that could not give a noise level."""
+    as_finite(samples, name)
+    if samples.min() == samples.max():
+        raise InputError(
+            f"{name} is constant: all {samples.size} samples are {samples.flat[0]:g}, so there is "
+            "no noise to estimate. Check the data."
+        )

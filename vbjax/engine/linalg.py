@@ -5,7 +5,7 @@ that lie side by side in memory. A batched LAPACK call on a 4 x 4 matrix costs m
 models, and is not safe to make from two threads at once, so only large matrices go to LAPACK.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -93,3 +93,26 @@ def inner(u: Array, v: Array) -> Array:
 def norm(v: Array) -> Array:
     """The Euclidean length."""
     return jnp.sqrt(inner(v, v))
+
+
+@jax.custom_jvp
+def inverse_and_log_det(a: Array) -> tuple[Array, Array]:
+    """For a positive definite matrix inside an energy: cheap under `vmap`, and to differentiate."""
+    return _invert_in_lanes(a)
+
+
+@inverse_and_log_det.defjvp
+def _differentiate(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    (inverse, log_det), change = inverse_and_log_det(*primals), tangents[0]
+    return (inverse, log_det), (-inverse @ change @ inverse, jnp.sum(inverse * change))
+
+
+@jax.custom_batching.custom_vmap
+def _invert_in_lanes(a: Array) -> tuple[Array, Array]:
+    return invert(a)[:2]
+
+
+@_invert_in_lanes.def_vmap
+def _batch_as_lanes(size: int, batched: list[bool], a: Array) -> tuple[Any, Any]:
+    results = _invert_in_lanes(jnp.moveaxis(a, 0, -1))
+    return tuple(jnp.moveaxis(result, -1, 0) for result in results), (True, True)

@@ -42,10 +42,19 @@ def shared(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static, shared))
 def record(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass that is a pytree. Saved files hold the class's and fields' names."""
-    is_plain = all(not hasattr(base, "summary") for base in cls.__mro__)
-    made = dataclasses.dataclass(frozen=True, kw_only=True, repr=is_plain, eq=is_plain)(cls)
-    _CLASSES[cls.__name__] = made
+    """A `pytree` that can be saved. Files hold the names of the class and of its fields."""
+    _CLASSES[cls.__name__] = pytree(cls)
+    return cls
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static, shared))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that is a pytree. Without arrays, it can be compared and hashed."""
+    fields = [value for value in vars(cls).values() if isinstance(value, dataclasses.Field)]
+    hashable = len(fields) == len(cls.__annotations__) > 0 and all(
+        "static" in f.metadata for f in fields
+    )
+    made = dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=hashable)(cls)
     return jax.tree_util.register_dataclass(made)
 
 

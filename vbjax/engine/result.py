@@ -59,6 +59,10 @@ class Fit:
         usable = is_usable(self.status)
         return np.bool_(usable) if isinstance(usable, bool) else usable
 
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.status)
+
     def cov(self, *names: str) -> Any:
         """The covariance of these parameters (by default all), flattened and joined in order."""
         for name in names:
@@ -75,7 +79,7 @@ class Fit:
 
     def sample(self, key: Any, n: int = 1) -> dict[str, Any]:
         """`n` draws of each parameter, on the axis after any batch axis. `key` may be a seed."""
-        names, batch = self.info["parameters"], np.shape(self.status)
+        names, batch = self.info["parameters"], self._batch_shape
         shapes = [np.shape(self.mean[name])[len(batch) :] for name in names]
         with runtime.precision():
             root = square_root(self.cov())

@@ -1,0 +1,77 @@
+"""Apply a function of one item to a chunk, a cache-sized tile at a time."""
+
+from collections.abc import Callable, Hashable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vbjax.batch.chunks import Kernel, compile_kernel, padded
+from vbjax.engine.loop import Args
+
+TILE_ENTRIES = 24_000
+"""The entries of a tile's largest array that keep the work in the second-level cache."""
+MOST_LANES = 120
+TILES_A_CALL = 8
+CALLS_A_CHUNK = 8
+
+
+def map_kernel(function: Callable[..., Any], static: Hashable, like: Args) -> Kernel:
+    """The kernel of `function(static, Args(item, shared))`. `like` has one item, and the shared."""
+    run, safe, size = _compile(function, static, *abstract(like))
+    shared = jax.device_put(like.shared)
+
+    def work(items: Any, check: Callable[[], None]) -> Any:
+        count, results = len(jax.tree.leaves(items)[0]), []
+        for start in range(0, count, size):
+            check()
+            part = padded(jax.tree.map(lambda a, at=start: a[at : at + size], items), size)
+            results.append(jax.tree.map(np.asarray, run(Args(part, shared))))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+    return Kernel(work, size * CALLS_A_CHUNK, safe)
+
+
+def abstract(tree: Any) -> tuple[Any, tuple[Any, ...]]:
+    """The structure, shapes and types of a tree: what a compilation depends on."""
+    leaves = jax.tree.leaves(tree)
+    shapes = tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves)
+    return jax.tree.structure(tree), shapes
+
+
+def with_items(like: Args, count: int) -> Args:
+    """Abstract arguments for `count` items."""
+    items = jax.tree.map(lambda a: jax.ShapeDtypeStruct((count, *a.shape), a.dtype), like.item)
+    return like._replace(item=items)
+
+
+def count_lanes(function: Callable[[Args], Any], like: Args, copies: int = 1) -> int:
+    """How many items a tile holds, if each needs `copies` of its largest array in `function`."""
+    marker = 1009  # a length by which to know the items' axis
+    equations = jax.make_jaxpr(jax.vmap(function, (Args(0, None),)))(with_items(like, marker)).eqns
+    arrays = [v.aval for equation in equations for v in equation.outvars if marker in v.aval.shape]
+    largest = max([copies, *(array.size // marker for array in arrays)])
+    in_cache = TILE_ENTRIES // (largest * copies)
+    # Below some 50 lanes the cost of starting each operation outweighs that of missing the cache.
+    worthwhile = min(56, 16 * TILE_ENTRIES // (largest * copies))
+    lanes = min(max(in_cache, worthwhile, 1), MOST_LANES)
+    return lanes if lanes < 8 else lanes - lanes % 8
+
+
+@lru_cache(maxsize=64)
+def _compile(
+    function: Callable[..., Any], static: Hashable, structure: Any, shapes: Any
+) -> tuple[Any, bool, int]:
+    like = structure.unflatten(shapes)
+    lanes = count_lanes(lambda args: function(static, args), like)
+    size = lanes * (TILES_A_CALL if lanes > 1 else 1)
+
+    def tiled(args: Args) -> Any:
+        def one(item: Any) -> Any:
+            return function(static, Args(item, args.shared))
+
+        return jax.lax.map(one, args.item, batch_size=lanes)
+
+    return *compile_kernel(tiled, with_items(like, size)), size

@@ -1,0 +1,1 @@
+"""Linear models: the mass-univariate GLM, covariance components and hierarchies."""

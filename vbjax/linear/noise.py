@@ -1,0 +1,280 @@
+"""Noise models of the GLM, as functions of a few statistics of each voxel.
+
+With U the design's basis and r a voxel's least-squares residual, the likelihood needs the noise
+covariance V only through UᵀV⁻¹U, UᵀV⁻¹r, rᵀV⁻¹r and ln|V|: a `Gram`. Its `parameters` are the
+weights of the components, or (variance, phi, theta).
+
+Point estimates are sought over a `shape`: coordinates without limits and without the overall
+scale, in which a weight of zero or the edge of stationarity is an ordinary maximum.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vbjax.engine.arrays import namespace
+from vbjax.engine.linalg import inner, inverse_and_log_det, times
+from vbjax.engine.records import pytree
+
+PHI_LIMIT = 0.9999
+
+
+class Gram(NamedTuple):
+    """UᵀV⁻¹U, UᵀV⁻¹r, rᵀV⁻¹r and ln|V|."""
+
+    design: Any
+    cross: Any
+    residual: Any
+    log_det: Any
+
+
+class Statistics(NamedTuple):
+    """One voxel: UᵀBₖr and rᵀBₖr for each matrix Bₖ of a noise model, and what else it needs."""
+
+    cross: Any
+    squares: Any
+    extra: Any = None
+
+
+class Restricted(NamedTuple):
+    """The generalised residual sum of squares, ln|V|, and ln|V| + ln|UᵀV⁻¹U|."""
+
+    misfit: Any
+    log_det: Any
+    restricted_log_det: Any
+
+
+@pytree
+class Noise(ABC):
+    """A precision V⁻¹ = Σₖ fₖ Bₖ, with fixed matrices Bₖ. `products` holds UᵀBₖU."""
+
+    products: Any
+    scans: Any
+
+    @property
+    @abstractmethod
+    def is_scale(self) -> np.ndarray:
+        """Which parameters grow with the variance."""
+
+    @abstractmethod
+    def from_shape(self, shape: Any) -> Any:
+        """The parameters at unit scale."""
+
+    @abstractmethod
+    def shapes(self) -> np.ndarray:
+        """Shapes from which to choose a start."""
+
+    @abstractmethod
+    def coefficients(self, parameters: Any) -> tuple[Any, Any]:
+        """The coefficients fₖ, and ln|V|."""
+
+    def design(self, parameters: Any) -> Any:
+        """UᵀV⁻¹U."""
+        return namespace(parameters).tensordot(self.coefficients(parameters)[0], self.products, 1)
+
+    def gram(self, parameters: Any, voxel: Statistics) -> Gram:
+        """All that the likelihood needs."""
+        f, log_det = self.coefficients(parameters)
+        cross, residual = jnp.sum(voxel.cross * f[None], 1), jnp.sum(f * voxel.squares)
+        return Gram(self.design(parameters), cross, residual, log_det)
+
+    def restricted(self, parameters: Any, voxel: Statistics) -> Restricted:
+        """The likelihood's terms once β has been eliminated under a flat prior."""
+        gram = self.gram(parameters, voxel)
+        inverse, log_det = inverse_and_log_det(gram.design)
+        # One step of refinement carries the solution's derivative, so the inverse needs none.
+        inverse, cross = jax.lax.stop_gradient((inverse, gram.cross))
+        delta = times(inverse, cross)
+        left = gram.cross - times(gram.design, delta)
+        explained = inner(delta, gram.cross + left) + inner(left, times(inverse, left))
+        return Restricted(gram.residual - explained, gram.log_det, gram.log_det + log_det)
+
+
+class Nodes(NamedTuple):
+    """Eigenvalues of each component, how many scans each node stands for, and a constant."""
+
+    values: Any
+    counts: Any
+    log_det: Any
+
+    def coefficients(self, weights: Any) -> tuple[Any, Any]:
+        """1/v at each node, and the log determinant."""
+        xp = namespace(weights)
+        variances = xp.sum(self.values * (weights + 1e-15 * xp.sum(weights))[:, None], 0)
+        return 1 / variances, self.log_det + xp.sum(self.counts * xp.log(variances))
+
+
+@pytree
+class Components(Noise):
+    """V = Σ wᵢ Qᵢ, diagonal in one basis. `reach` is S of the Occam term, for unit residuals."""
+
+    nodes: Any
+    reach: Any
+
+    @property
+    def is_scale(self) -> np.ndarray:
+        return np.ones(len(self.reach), bool)
+
+    def from_shape(self, shape: Any) -> Any:
+        xp = namespace(shape)
+        if len(self.reach) > 2:
+            return shape**2 / xp.sum(shape**2)
+        if len(self.reach) == 2:
+            return xp.concatenate([xp.cos(shape / 2), xp.sin(shape / 2)]) ** 2
+        return xp.ones(1)
+
+    def shapes(self) -> np.ndarray:
+        count = len(self.reach)
+        if count == 2:
+            return 2 * np.arctan(np.exp(np.sinh(np.linspace(-2.2, 2.2, 80))))[:, None]
+        return np.full((1, count if count > 2 else 0), 1 / count)
+
+    def coefficients(self, parameters: Any) -> tuple[Any, Any]:
+        return self.nodes.coefficients(parameters)
+
+
+@pytree
+class TwoComponents(Components):
+    """Two components under a flat prior. They are diagonal in the null space of the design too.
+
+    A voxel's `squares` belong to the nodes of that space, so no matrix is inverted in a sweep.
+    """
+
+    null_nodes: Nodes
+
+    def gram(self, parameters: Any, voxel: Statistics) -> Gram:
+        """Without rᵀV⁻¹r, which `restricted` makes needless."""
+        return super().gram(parameters, voxel._replace(squares=jnp.nan))
+
+    def restricted(self, parameters: Any, voxel: Statistics) -> Restricted:
+        f, log_det = self.null_nodes.coefficients(parameters)
+        return Restricted(jnp.sum(f * voxel.squares), self.coefficients(parameters)[1], log_det)
+
+
+@pytree
+class DenseComponents(Components):
+    """Components with no common eigenvectors: V is inverted whole. A voxel's `extra` is r."""
+
+    matrices: Any
+    columns: Any
+
+    def design(self, parameters: Any) -> Any:
+        return self.gram(parameters, Statistics(None, None, self.columns[:, 0])).design
+
+    def gram(self, parameters: Any, voxel: Statistics) -> Gram:
+        precision, log_det = inverse_and_log_det(jnp.tensordot(parameters, self.matrices, 1))
+        both = jnp.column_stack([self.columns, voxel.extra])
+        whole = both.T @ precision @ both
+        return Gram(whole[:-1, :-1], whole[:-1, -1], whole[-1, -1], log_det)
+
+
+@pytree
+class Serial(Noise):
+    """eₜ = φ eₜ₋₁ + zₜ + θ zₜ₋₁, stationary, with its marginal variance as the scale."""
+
+    names: ClassVar[tuple[str, ...]]
+
+    @property
+    def is_scale(self) -> np.ndarray:
+        return np.arange(len(self.names)) == 0
+
+    def from_shape(self, shape: Any) -> Any:
+        xp = namespace(shape)
+        sine, cosine = xp.sin(shape[1:]), xp.cos(shape[1:])
+        flip = abs(sine) > abs(cosine)  # θ and 1/θ give the same covariance
+        theta = xp.where(flip, cosine, sine) / xp.where(flip, sine, cosine)
+        return xp.concatenate([xp.ones(1), PHI_LIMIT * xp.sin(shape[:1]), theta])
+
+
+@pytree
+class Ar1(Serial):
+    """V⁻¹ ∝ (1 + φ²) I - φ S - φ² EᵀE, where S sums neighbours and E picks the end scans.
+
+    Under a flat prior the basis makes UᵀSU diagonal. `ends` is EU.
+    """
+
+    names = ("variance", "phi")
+    ends: Any
+
+    def shapes(self) -> np.ndarray:
+        return np.linspace(-1.5, 1.5, 160)[:, None]
+
+    def coefficients(self, parameters: Any) -> tuple[Any, Any]:
+        xp, (variance, phi) = namespace(parameters), parameters
+        f = xp.stack([1 + phi**2, -phi, -(phi**2)]) / (variance * (1 - phi**2))
+        return f, self.scans * xp.log(variance) + (self.scans - 1) * xp.log1p(-(phi**2))
+
+    def restricted(self, parameters: Any, voxel: Statistics) -> Restricted:
+        """UᵀV⁻¹U is diagonal but for the two end scans, so Woodbury's identity makes this O(p)."""
+        f, log_det = self.coefficients(parameters)
+        diagonal = f[0] + f[1] * jnp.diagonal(self.products[1])
+        cross = f[1] * voxel.cross[:, 1] + f[2] * voxel.cross[:, 2]
+        first, last = self.ends
+
+        def dot(u: Any, v: Any) -> Any:
+            return jnp.sum(u * v * (1 / diagonal))
+
+        a, b, c = 1 + f[2] * dot(first, first), f[2] * dot(first, last), 1 + f[2] * dot(last, last)
+        s, t, det = dot(first, cross), dot(last, cross), a * c - b**2
+        explained = dot(cross, cross) - f[2] * (c * s**2 - 2 * b * s * t + a * t**2) / det
+        of_design = jnp.sum(jnp.log(diagonal)) + jnp.log(det)
+        return Restricted(jnp.sum(f * voxel.squares) - explained, log_det, log_det + of_design)
+
+
+@pytree
+class Arma11(Serial):
+    """Exact ARMA(1,1), in the sine basis where S has the eigenvalues s.
+
+    With D = 1 + θ² + θs and u± = (first scan ± last scan)/√2, at unit innovation variance
+
+        V⁻¹ = (1 + φ² - φs)/D - Σ± φ(φ + θ)(1 + φθ) / (1 + φθ u±ᵀD⁻¹u±) · D⁻¹u± u±ᵀD⁻¹.
+
+    `edges` holds u±ᵀBₖU, `edge_counts` u±ᵀBₖu±, and a voxel's `extra` u±ᵀBₖr.
+    """
+
+    names = ("variance", "phi", "theta")
+    eigenvalues: Any
+    counts: Any
+    edges: Any
+    edge_counts: Any
+
+    def shapes(self) -> np.ndarray:
+        phi, theta = np.meshgrid(np.linspace(-1.2, 1.44, 12), np.linspace(-0.73, 0.7, 13))
+        return np.column_stack([phi.ravel(), theta.ravel()])
+
+    def coefficients(self, parameters: Any) -> tuple[Any, Any]:
+        return self._terms(parameters)[:2]
+
+    def design(self, parameters: Any) -> Any:
+        xp, (_, _, reciprocal, gain) = namespace(parameters), self._terms(parameters)
+        edge = xp.tensordot(reciprocal, self.edges, 1)
+        return super().design(parameters) - sum(
+            g * xp.outer(e, e) for g, e in zip(gain, edge, strict=True)
+        )
+
+    def gram(self, parameters: Any, voxel: Statistics) -> Gram:
+        _, _, reciprocal, gain = self._terms(parameters)
+        edge, own = (
+            jnp.tensordot(reciprocal, self.edges, 1),
+            jnp.sum(voxel.extra * reciprocal[None], 1),
+        )
+        design, cross, residual, log_det = super().gram(parameters, voxel)
+        cross -= jnp.sum((gain * own)[:, None] * edge, 0)
+        return Gram(design, cross, residual - jnp.sum(gain * own**2), log_det)
+
+    def _terms(self, parameters: Any) -> tuple[Any, Any, Any, Any]:
+        xp, (variance, phi, theta) = namespace(parameters), parameters
+        innovation = variance * (1 - phi**2) / (1 + 2 * phi * theta + theta**2)
+        moving = 1 + theta**2 + theta * self.eigenvalues
+        reciprocal = 1 / moving
+        corner = 1 + phi * theta * xp.sum(self.edge_counts * reciprocal[None], 1)
+        log_det = xp.sum(self.counts * xp.log(moving)) + xp.sum(xp.log(corner))
+        return (
+            (1 + phi**2 - phi * self.eigenvalues) * reciprocal * (1 / innovation),
+            log_det + self.scans * xp.log(innovation) - xp.log1p(-(phi**2)),
+            reciprocal,
+            phi * (phi + theta) * (1 + phi * theta) / (corner * innovation),
+        )
