@@ -127,7 +127,7 @@ def loop_kernel(problem: Problem, settings: Settings, like: loop.Args) -> Kernel
         nonlocal turns
         starts, items = chunk
         count, waiting = len(starts), plan.queue.waiting.copy()
-        waiting[: 2 * starts.shape[1], :count] = np.tile(starts.T, (2, 1))  # mean and fallback
+        waiting[: 3 * starts.shape[1], :count] = np.tile(starts.T, (3, 1))  # mean, fallback, origin
         queue = plan.queue._replace(waiting=waiting, length=np.int32(count))
         args = loop.Args(jax.device_put(padded(items, plan.capacity)), shared)
         while int(queue.length):

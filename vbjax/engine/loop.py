@@ -24,6 +24,10 @@ from vbjax.engine.status import Status
 from vbjax.engine.steps import Move, StepRule, climb
 from vbjax.engine.stopping import RUNNING, Signs, is_settled, judge
 
+REACHES = (0, 1, 0.25)
+"""Each attempt's first trust radius, as a share of the start's size. Zero leaves it to the slope."""
+SWEEPS_AN_ATTEMPT = 400
+
 
 class Args(NamedTuple):
     """A problem's arrays: those of one `item` (in a sweep: one for each lane), and the `shared`."""
@@ -40,16 +44,21 @@ class Limits(NamedTuple):
 
 
 class State(NamedTuple):
-    """What the next sweep needs. `fallback` is where the last finite sweep started."""
+    """What the next sweep needs. `fallback` is where the last finite sweep started.
+
+    `origin` is the start, and `attempt` counts the returns to it.
+    """
 
     mean: Array
     fallback: Array
+    origin: Array
     scale: Array
     radius: Array
     trail: Trail
     signs: Signs
     doubts: Array
     iterations: Array
+    attempt: Array
 
 
 class Solution(NamedTuple):
@@ -66,7 +75,7 @@ def start(problem: Problem, mean: Array) -> State:
     unknown = jnp.full((len(problem.sizes), mean.shape[-1]), jnp.nan, mean.dtype)
     zero = jnp.zeros(mean.shape[-1], jnp.int32)
     trail, signs = empty_trail(problem.sizes, mean), Signs(unknown, unknown, unknown[0])
-    return State(mean, mean, jnp.zeros_like(mean), unknown, trail, signs, zero, zero)
+    return State(mean, mean, mean, jnp.zeros_like(mean), unknown, trail, signs, zero, zero, zero)
 
 
 def blank_solution(problem: Problem, dtype: Any) -> Solution:
@@ -97,7 +106,7 @@ def sweep(
     curvatures = jnp.concatenate([diagonal(block.precision) for block in energies])
     eps = jnp.finfo(state.mean.dtype).eps
     resolution = 4 * eps * norm(jnp.sqrt(jnp.abs(curvatures)) * state.mean)
-    moves = []
+    reach, moves = jnp.asarray(REACHES, state.mean.dtype)[state.attempt], []
     for i in range(len(parts)):
 
         def objective(trial: Array, i: int = i, parts: Parts = parts) -> Array:
@@ -110,7 +119,7 @@ def sweep(
             local = near(partial(derivatives.variational_quadratic, i=i), parts, covariances)
         rounding = 16 * eps * (jnp.abs(local.value) + 1) + resolution
         block = parts[i], scales[i], state.radius[i]
-        moves.append(climb(rule, objective, local, *block, rounding, inverses[i].definite))
+        moves.append(climb(rule, objective, local, *block, rounding, inverses[i].definite, reach))
         parts = replace(parts, i, moves[-1].mean)
     move = jax.tree.map(lambda *blocks: jnp.vstack(blocks), *moves)
 
@@ -120,6 +129,10 @@ def sweep(
         jnp.max(move.decrement, axis=0),
     )
     state, status = _conclude(problem, state, move, signs, resolution, limits)
+    late = state.iterations >= limits.max_iterations
+    if rule.judged and max(problem.sizes) > 1:
+        state, status = _try_again(problem, state, status, ~late)
+    status = jnp.where(late & (status == RUNNING), Status.MAX_ITERATIONS.value, status)
     posterior = derivatives.laplace(energies[0].value, inverses, problem.points)
     return state, Solution(move.mean, posterior, status, state.iterations)
 
@@ -159,7 +172,18 @@ def _conclude(
         tolerance=limits.tolerance,
     )
     count = state.iterations + 1
-    onward = State(mean, state.mean, move.scale, move.radius, trail, signs, doubts, count)
+    onward = State(
+        mean,
+        state.mean,
+        state.origin,
+        move.scale,
+        move.radius,
+        trail,
+        signs,
+        doubts,
+        count,
+        state.attempt,
+    )
 
     # Where a derivative was not finite, go back and take shorter steps.
     went = norm((state.mean - state.fallback) * state.scale)
@@ -173,8 +197,23 @@ def _conclude(
     finite = jnp.all(move.finite, axis=0)
     hopeless = (~move.finite[0] & (count == 1)) | ~jnp.any(radius > 1e-12, axis=0)
     status = jnp.where(finite, status, jnp.where(hopeless, Status.NON_FINITE.value, RUNNING))
-    late = (status == RUNNING) & (count >= limits.max_iterations)
-    state = jax.tree.map(
-        lambda a, b: jnp.where(jnp.broadcast_to(finite, a.shape), a, b), onward, back
+    return _where(finite, onward, back), status
+
+
+def _try_again(
+    problem: Problem, state: State, status: Array, in_time: Array
+) -> tuple[State, Array]:
+    """Which valley a hard fit ends in hangs on its first steps. So one that is lost starts over."""
+    lost = (status == Status.STALLED.value) | (status == Status.INDEFINITE.value)
+    lost |= (status == RUNNING) & (state.iterations >= SWEEPS_AN_ATTEMPT * (state.attempt + 1))
+    again = lost & in_time & (state.attempt < len(REACHES) - 1)
+    fresh = start(problem, state.origin)._replace(
+        iterations=state.iterations, attempt=state.attempt + 1
     )
-    return state, jnp.where(late, Status.MAX_ITERATIONS.value, status)
+    return _where(again, fresh, state), jnp.where(again, RUNNING, status)
+
+
+def _where(lanes: Array, these: State, others: State) -> State:
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(lanes, a.shape), a, b), these, others
+    )

@@ -123,6 +123,22 @@ RULES = {
 }
 
 
+def _measure_by_the_start(
+    mean: Array, scale: Array, radius: Array, reach: Array
+) -> tuple[Array, Array]:
+    """A first step of `reach` times the size of the start, where `reach` is not zero.
+
+    No parameter then counts for less than a tenth of the whole, or one that the energy hardly
+    feels at the start would leap by many times its size.
+    """
+    size = norm(scale * mean)
+    wanted = jnp.isnan(radius) & (reach * size > 0)
+    scale = jnp.where(
+        wanted[None] & (mean != 0), jnp.maximum(scale, size[None] / abs(10 * mean)), scale
+    )
+    return scale, jnp.where(wanted, reach * norm(scale * mean), radius)
+
+
 def climb(
     rule: StepRule,
     objective: Callable[[Array], Array],
@@ -132,15 +148,19 @@ def climb(
     radius: Array,
     rounding: Array,
     concave: Array,
+    reach: Array,
 ) -> Move:
     """Step up `objective` if that gains, and adapt the radius to how well `local` foresaw the gain.
 
-    A radius of NaN means the first step. Gains below `rounding` cannot be seen, so they pass.
+    A radius of NaN means the first step, which `reach` may set.
+    Gains below `rounding` cannot be seen, so they pass.
     Where L is `concave` and the trace terms make I convex, I may be unbounded, so steps stay short.
     """
     before, scale = scale, jnp.maximum(scale, jnp.sqrt(jnp.abs(diagonal(local.precision))))
     # When another block sharpens this one as a whole, the same steps as before remain safe.
     radius *= jnp.min(jnp.where(before > 0, scale / before, 1), axis=0)
+    if len(mean) > 1:
+        scale, radius = _measure_by_the_start(mean, scale, radius, reach)
     unit = jnp.where(scale > 0, 1 / scale, 1)
     gradient, precision = local.gradient * unit, local.precision * outer(unit, unit)
     radius = jnp.where(jnp.isnan(radius), jnp.maximum(norm(gradient), FIRST_RADIUS), radius)
