@@ -5,7 +5,7 @@ import sys
 
 from bench.measure import machine
 
-BENCHMARKS = ["energy", "glm", "glm_calibration"]
+BENCHMARKS = ["energy", "glm", "glm_calibration", "model", "model_calibration"]
 
 print(machine(), flush=True)
 for name in sys.argv[1:] or BENCHMARKS:

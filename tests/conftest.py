@@ -1,6 +1,11 @@
+import os
+
 import hypothesis
 import jax
 import pytest
+
+# Compiling takes most of the time here, and the tests judge results, not speed.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from vbjax.engine.arrays import Leaf, as_array, namespace
+from vbjax.engine.arrays import Leaf, as_array, as_finite, as_params, namespace, take_apart
 from vbjax.errors import InputError
 
 
@@ -36,6 +36,39 @@ class Source:
         """Some items, as a 64-bit array with the items first."""
         part = as_array(self.array[(slice(None),) * self.axis + (slice(start, stop),)], self.name)
         return namespace(part).moveaxis(part, self.axis, 0)
+
+
+class Items:
+    """Leaves of data, some with an axis of items. `example` holds what the first item sees."""
+
+    def __init__(self, leaves: Sequence[Leaf]) -> None:
+        self.sources = [Source.of(leaf) for leaf in leaves if leaf.axis is not None]
+        self._shared = {x.name: as_array(x.value, x.name) for x in leaves if x.axis is None}
+        if self.sources:
+            count_items(self.sources)
+        self.example = self.arrays([source.read(0, 1)[0, ...] for source in self.sources])
+
+    def arrays(self, chunk: Sequence[Any]) -> dict[str, Any]:
+        """Every leaf by name, given a chunk of the sources."""
+        return self._shared | dict(
+            zip((source.name for source in self.sources), chunk, strict=True)
+        )
+
+    def whole(self) -> dict[str, Any]:
+        """Every leaf by name, with all the items."""
+        return self.arrays([source.read(0, count_items(self.sources)) for source in self.sources])
+
+
+def named_leaves(values: Any, axes: Any, name: str) -> dict[str, Leaf]:
+    """The leaves of a dict of parameters, in its own order. Those that are shared are finite."""
+    params = as_params(values, name)
+    leaves = dict(
+        zip(sorted(params), take_apart(params, axes, name, f"{name}_axes")[1], strict=True)
+    )
+    for leaf in leaves.values():
+        if leaf.axis is None:
+            as_finite(leaf.value, leaf.name)
+    return {key: leaves[key] for key in params}
 
 
 def count_items(sources: Sequence[Source]) -> int:

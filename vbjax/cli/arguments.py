@@ -47,7 +47,7 @@ def _demo(commands: Any) -> None:
 
 def _fit(commands: Any) -> None:
     add = _command(commands, "fit", "fit your own model at every voxel of an image").add_argument
-    add("model", metavar="MODEL.py", help="defines energy and init, and perhaps blocks or point")
+    add("model", metavar="MODEL.py", help="defines model, or energy and init")
     add("image", metavar="IMAGE", nargs="+", help="a series, or its volumes in order")
     add("--mask", metavar="IMAGE", help="fit only where this is not zero")
     add(
@@ -59,3 +59,10 @@ def _fit(commands: Any) -> None:
         help="adds data[NAME]: shared if FILE is text, one for each voxel if it is an image",
     )
     add("--max-iterations", type=int, metavar="N", help="the most sweeps for one voxel")
+    add("--starts", type=int, metavar="N", help="fit from N starts, and map the number of optima")
+    add(
+        "--importance-draws",
+        type=int,
+        metavar="N",
+        help="check the approximation, and map Pareto k",
+    )

@@ -14,6 +14,8 @@ from vbjax.files.tables import read_array
 from vbjax.imaging.images import Image, Voxels, is_image_path, load_image, load_region
 from vbjax.imaging.maps import posterior_maps
 from vbjax.imaging.spaces import Region, require_same_space
+from vbjax.nonlinear.model import Model
+from vbjax.nonlinear.result import ModelFit
 
 
 def run(arguments: Namespace) -> bool:
@@ -21,20 +23,24 @@ def run(arguments: Namespace) -> bool:
     check_folder(arguments.out, arguments.overwrite)
     definitions = load_model_file(arguments.model)
     image = load_image(arguments.image)
+    image = image.select(definitions["samples"]) if "samples" in definitions else image
     region = load_region(arguments.mask, image)
     data = {"y": Voxels(image, region.indices), **_inputs(arguments.input, image, region)}
-    options = {"threads": arguments.threads}
-    if arguments.max_iterations is not None:
-        options["max_iterations"] = arguments.max_iterations
+    names = ("threads", "max_iterations", "starts", "importance_draws")
+    options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     with faults_by_line(arguments.model):
         fit = fit_voxels(definitions, data, **options)
 
     def sections() -> list[Any]:
-        from vbjax.imaging.fit_report import fit_sections
+        from vbjax.imaging.fit_report import curves_section, fit_sections
 
-        return fit_sections(fit, region)
+        curves = isinstance(fit, ModelFit) and fit.converged.any()
+        more = [curves_section(definitions["model"], fit, region, data)] if curves else []
+        return fit_sections(fit, region) + more
 
     usable = print_statuses(fit.status)
+    for note in fit._notes():
+        print(note)
     title = f"{Path(arguments.model).name} fitted to {Path(image.name).name}"
     write_results(
         arguments, title, region, posterior_maps(fit, region), sections, {"info": fit.info}
@@ -45,6 +51,10 @@ def run(arguments: Namespace) -> bool:
 def fit_voxels(definitions: dict[str, Any], data: dict[str, Any], **options: Any) -> Fit:
     """Fit what a model file defines. Entries of `data` that are not `Voxels` are shared."""
     axes = {name: 0 if isinstance(value, Voxels) else None for name, value in data.items()}
+    if isinstance(model := definitions.get("model"), Model):
+        inputs, input_axes = ({k: v for k, v in d.items() if k != "y"} for d in (data, axes))
+        options |= {name: definitions[name] for name in ("init", "method") if name in definitions}
+        return model.fit_batch(data["y"], inputs, input_axes=input_axes, **options)
     options |= {name: definitions[name] for name in ("blocks", "point") if name in definitions}
     return fit_batch(definitions["energy"], definitions["init"], data, in_axes=axes, **options)
 

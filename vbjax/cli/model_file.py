@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from vbjax.engine import runtime
-from vbjax.errors import EnergyError, InputError
+from vbjax.errors import InputError
+from vbjax.nonlinear.model import Model
 
 
 def load_model_file(path: str) -> dict[str, Any]:
@@ -25,10 +26,14 @@ def load_model_file(path: str) -> dict[str, Any]:
         raise InputError(f"{path}, line {line}: {type(error).__name__}: {reason}") from None
     with faults_by_line(path), runtime.precision():
         exec(code, vars(module))
-    if missing := [name for name in ("energy", "init") if name not in vars(module)]:
+    own = [name for name in ("energy", "blocks", "point") if name in vars(module)]
+    if isinstance(vars(module).get("model"), Model):
+        if own:
+            raise InputError(f"{path} defines both model and {own[0]}. Keep one of them.")
+    elif missing := [name for name in ("energy", "init") if name not in vars(module)]:
         raise InputError(
             f"{path} does not define {' or '.join(missing)}. It needs a function "
-            "energy(params, data) and a dict init."
+            "energy(params, data) and a dict init, or a vbjax.Model named model."
         )
     return vars(module)
 
@@ -38,15 +43,13 @@ def faults_by_line(path: str) -> Iterator[None]:
     """Report an error that passed through the file with the last of its lines that ran."""
     try:
         yield
-    except EnergyError:
-        raise
     except Exception as error:
         frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == path]
-        if not frames:
+        if not frames or f"{Path(path).name}, line" in str(error):
             raise
         reason = str(error).partition("\n")[0]
         if isinstance(error, KeyError):
-            reason += ". Is it a name in init, or one given by --input NAME=FILE?"
+            reason += ". Give it with --input NAME=FILE."
         raise InputError(
             f"{path}, line {frames[-1].lineno}: {type(error).__name__}: {reason}"
         ) from error

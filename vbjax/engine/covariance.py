@@ -47,8 +47,13 @@ def independent(like: Any, rows: int, columns: int) -> Any:
 
 def marginal_sd(matrix: Any) -> Any:
     """The roots of the diagonal."""
-    xp = namespace(matrix)
-    return xp.sqrt(xp.diagonal(matrix, axis1=-2, axis2=-1))
+    return root(namespace(matrix).diagonal(matrix, axis1=-2, axis2=-1))
+
+
+def root(variance: Any) -> Any:
+    """The square root, with a derivative of zero where a parameter is fixed."""
+    xp = namespace(variance)
+    return xp.where(variance == 0, 0, xp.sqrt(xp.where(variance == 0, 1, variance)))
 
 
 def joined(covariance: Covariance, names: Sequence[str]) -> Any:

@@ -3,21 +3,19 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
-
-import numpy as np
+from typing import Any, Unpack
 
 from vbjax.engine import runtime
-from vbjax.engine.arrays import Skeleton, as_array, as_finite, as_params, take_apart
+from vbjax.engine.arrays import Skeleton, as_array, as_finite, as_params, namespace, take_apart
 from vbjax.engine.blocks import Layout, Names, make_layout, split
 from vbjax.engine.covariance import BlockCovariance
 from vbjax.engine.derivatives import Parts
-from vbjax.engine.loop import Args, Solution
+from vbjax.engine.loop import Args
 from vbjax.engine.result import Fit, announce, make_info, to_host
-from vbjax.engine.solve import MAX_ITERATIONS, STEP, TOLERANCE, Settings, solve
-from vbjax.engine.status import Status
+from vbjax.engine.search import Outcome, refuse_bad_start, search
+from vbjax.engine.solve import FitOptions, make_settings
 from vbjax.engine.tracing import Traced, trace
-from vbjax.errors import EnergyError, InputError
+from vbjax.errors import EnergyError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,10 +50,8 @@ def fit(
     *,
     blocks: Sequence[Names] = (),
     point: Names = (),
-    step: str = STEP,
-    tolerance: float = TOLERANCE,
-    max_iterations: int = MAX_ITERATIONS,
     history: bool = False,
+    **options: Unpack[FitOptions],
 ) -> Fit:
     """Invert a model by variational Bayes under the Laplace approximation.
 
@@ -69,10 +65,17 @@ def fit(
         blocks: Names, or lists of names, that each get a Gaussian of their own. Names in neither
             `blocks` nor `point` share one more.
         point: Names that share one block held as a point. That gives EM, ReML or ML.
-        step: "levenberg-marquardt" (A4.15), "temporal" (A4.16) or "newton" (A4.12).
-        tolerance: How near the fixed point to stop, in posterior SDs.
-        max_iterations: The most sweeps over the blocks.
         history: Keep the mean and free energy of every sweep in `Fit.history`.
+
+    Options:
+        step: "levenberg-marquardt" (A4.15, the default), "temporal" (A4.16) or "newton" (A4.12).
+        tolerance: How near the fixed point to stop, in posterior SDs: 1e-5.
+        max_iterations: The most sweeps over the blocks: 1500.
+        starts: Fit from so many starts, keep the best, and count the optima in `Fit.optima`. The
+            others scatter around `init` by twice its size, or by 2 where it is zero.
+        optimizer, optimizer_steps: An Optax optimiser that climbs L first, for 500 steps.
+        importance_draws: Check the approximation with so many draws; see `Fit.pareto_k`.
+        seed: Fixes the further starts and the draws.
 
     >>> def energy(params, y):
     ...     return -0.5 * ((y - params["level"]) ** 2).sum()
@@ -80,7 +83,7 @@ def fit(
     >>> print(result.mean["level"], result.sd["level"])
     3.0 0.5
     """
-    settings = Settings(step, tolerance, max_iterations)
+    settings = make_settings(options)
     with runtime.precision():
         start = {k: as_finite(v, f"init[{k!r}]") for k, v in as_params(init, "init").items()}
         layout = make_layout({name: value.shape for name, value in start.items()}, blocks, point)
@@ -88,18 +91,15 @@ def fit(
         arrays = [as_array(leaf.value, leaf.name) for leaf in leaves]
         function, constants = trace_energy(energy, start, skeleton, arrays)
         problem = EnergyProblem(function, layout, (False,) * len(arrays))
-        args = Args((), (constants, arrays))
-        solution, trail = solve(problem, settings, layout.flatten(start), args, history)
-        result = to_host(assemble(layout, settings, solution))
-        if (
-            not runtime.is_traced()
-            and result.status == Status.NON_FINITE
-            and result.iterations == 1
-        ):
-            raise _bad_start(function(constants, start, arrays))
-        if history:
-            result = dataclasses.replace(result, history=as_history(layout, trail, result))
-    return announce(result)
+        first, args = layout.flatten(start), Args((), (constants, arrays))
+        outcome = to_host(search(problem, settings, first, args, scatter, history))
+        refuse_bad_start(problem, outcome, first, args)
+        return announce(assemble(layout, outcome, step=settings.step))
+
+
+def scatter(start: Any, z: Any) -> Any:
+    """Another start for a raw energy, of which nothing is known but the size of `start`."""
+    return start + 2 * z * namespace(start).where(start == 0, 1, abs(start))
 
 
 def trace_energy(
@@ -129,45 +129,40 @@ def interleave(per_item: Sequence[bool], item: Sequence[Any], shared: Sequence[A
     return [next(own if is_own else common) for is_own in per_item]
 
 
-def assemble(layout: Layout, settings: Settings, solution: Solution) -> Fit:
-    """The `Fit` of a solution whose batch axes, if any, come first."""
-    covariance = BlockCovariance(layout=layout, matrices=solution.posterior.covariances)
+def assemble(layout: Layout, outcome: Outcome, **info: Any) -> Fit:
+    """The `Fit` of an outcome whose batch axes, if any, come first."""
+
+    def named(flat: Any) -> dict[str, Any]:
+        return layout.unflatten(split(flat, layout.sizes))
+
+    covariance = BlockCovariance(layout=layout, matrices=outcome.solution.posterior.covariances)
     pairs = list(zip(layout.blocks, layout.points, strict=True))
     gaussian = [list(block) for block, point in pairs if not point]
     points = [name for block, point in pairs if point for name in block]
+    info.setdefault("method", "vb" if not points else "em" if gaussian else "ml")
     return Fit(
-        mean=layout.unflatten(split(solution.mean, layout.sizes)),
+        mean=named(outcome.solution.mean),
         sd=covariance.sd(),
-        free_energy=solution.posterior.free_energy,
-        adjusted_free_energy=solution.posterior.adjusted_free_energy,
-        status=solution.status,
-        iterations=solution.iterations,
         info=make_info(
-            method="vb" if not points else "em" if gaussian else "ml",
-            parameters=[name for name, _ in layout.shapes],
-            blocks=gaussian,
-            point=points,
-            step=settings.step,
+            parameters=[name for name, _ in layout.shapes], blocks=gaussian, point=points, **info
         ),
         _covariance=covariance,
+        **outcome_fields(outcome, named),
     )
 
 
-def as_history(layout: Layout, trail: tuple[Any, Any], result: Fit) -> dict[str, Any]:
-    """`Fit.history`. Under a transformation it has `max_iterations` rows, the unused ones NaN."""
-    used = slice(None) if runtime.is_traced() else slice(int(result.iterations))
-    means, free_energy = (rows[used] for rows in to_host(trail))
-    return {"mean": layout.unflatten(split(means, layout.sizes)), "free_energy": free_energy}
-
-
-def _bad_start(value: Any) -> InputError:
-    if np.isfinite(value):
-        return InputError(
-            "The energy is finite at the start, but its derivatives are not finite. Move init away "
-            "from where sqrt, log, a norm or a power meets zero, and replace NaN data before using "
-            "them, since jnp.where differentiates both branches."
-        )
-    return InputError(
-        f"The energy is not finite at the start: it is {float(value)}. Check the data for NaN, and "
-        "choose an init at which the model is defined."
-    )
+def outcome_fields(outcome: Outcome, named: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+    """The fields of a `Fit` that are alike for every model. `named` unpacks flat means."""
+    fields = outcome._asdict()
+    _, posterior, status, iterations = fields.pop("solution")
+    if outcome.history is not None:
+        # Under a transformation the history keeps `max_iterations` rows, the unused ones NaN.
+        used = slice(None) if runtime.is_traced() else slice(int(iterations))
+        means, energies = (rows[used] for rows in outcome.history)
+        fields["history"] = {"mean": named(means), "free_energy": energies}
+    return fields | {
+        "free_energy": posterior.free_energy,
+        "adjusted_free_energy": posterior.adjusted_free_energy,
+        "status": status,
+        "iterations": iterations,
+    }

@@ -22,10 +22,10 @@ def is_bad(sums: np.ndarray) -> np.ndarray:
     return ~(np.isfinite(low) & np.isfinite(high) & (low < high))
 
 
-def digest(*arrays: np.ndarray) -> str:
+def digest(*arrays: np.ndarray | str) -> str:
     """Sixteen hexadecimal digits that depend on the shapes and entries of `arrays`."""
     state = hashlib.blake2b(digest_size=8)
-    for array in arrays:
+    for array in map(np.asarray, arrays):
         state.update(repr(array.shape).encode() + array.tobytes())
     return state.hexdigest()
 

@@ -116,3 +116,9 @@ def _invert_in_lanes(a: Array) -> tuple[Array, Array]:
 def _batch_as_lanes(size: int, batched: list[bool], a: Array) -> tuple[Any, Any]:
     results = _invert_in_lanes(jnp.moveaxis(a, 0, -1))
     return tuple(jnp.moveaxis(result, -1, 0) for result in results), (True, True)
+
+
+def occam(information: Array, reach: Array) -> Array:
+    """-½ ln|I + S H S|: A4.31 under a prior as wide as the weights' `reach`, so free of units."""
+    scaled = information * outer(reach, reach)
+    return -inverse_and_log_det(jnp.eye(len(reach), dtype=scaled.dtype) + scaled)[1] / 2

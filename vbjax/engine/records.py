@@ -67,7 +67,7 @@ def map_items(function: Callable[[Any], Any], value: Any) -> Any:
     if isinstance(value, dict):
         return {key: map_items(function, item) for key, item in value.items()}
     if isinstance(value, tuple | list):
-        return tuple(map_items(function, item) for item in value)
+        return getattr(value, "_make", tuple)(map_items(function, item) for item in value)
     return None if value is None else function(value)
 
 

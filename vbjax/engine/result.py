@@ -39,6 +39,9 @@ class Fit:
         info: How the fit was made.
         noise, noise_sd: For models with Gaussian noise, its parameters in natural units.
         history: On request, `mean` and `free_energy` at the start of each sweep.
+        optima: With several `starts`, how many different optima they found.
+        pareto_k, corrected_log_evidence: With `importance_draws`, the check of the Laplace
+            approximation. Below 0.5 it is good; above 0.7 neither it nor the correction holds.
     """
 
     mean: dict[str, Any]
@@ -51,6 +54,9 @@ class Fit:
     noise: dict[str, Any] | None = None
     noise_sd: dict[str, Any] | None = None
     history: dict[str, Any] | None = None
+    optima: Any = None
+    pareto_k: Any = None
+    corrected_log_evidence: Any = None
     _covariance: Covariance
 
     @property
@@ -72,9 +78,7 @@ class Fit:
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """The central credible interval of each parameter, as (lower, upper)."""
-        if not 0 < level < 1:
-            raise InputError(f"level is a probability between 0 and 1, such as 0.95, not {level}.")
-        z = NormalDist().inv_cdf(0.5 + level / 2)
+        z = normal_quantile(level)
         return {k: (m - z * self.sd[k], m + z * self.sd[k]) for k, m in self.mean.items()}
 
     def sample(self, key: Any, n: int = 1) -> dict[str, Any]:
@@ -110,6 +114,26 @@ class Fit:
             raise TypeError("Only a batch of fits has items. For a parameter, use fit.mean[name].")
         return plain(records.map_items(lambda array: array[index], self))
 
+    def _notes(self) -> list[str]:
+        """What a user should know before trusting the fit, besides its status."""
+        notes = []
+        for values, limit, note in (
+            (
+                self.optima,
+                1,
+                "The starts found different optima{}. This is the best by free energy.",
+            ),
+            (
+                self.pareto_k,
+                0.7,
+                "Pareto k is above 0.7{}: the posterior is far from Gaussian. "
+                "Try a transform, or one joint block.",
+            ),
+        ):
+            if values is not None and (count := int(np.sum(values > limit))):
+                notes.append(note.format(f" in {count:,} fits" if np.ndim(values) else ""))
+        return notes
+
     def __repr__(self) -> str:
         batch = f", batch of shape {np.shape(self.status)}" if np.ndim(self.status) else ""
         return f"<{type(self).__name__} of {', '.join(self.mean)}{batch}; see .summary()>"
@@ -121,6 +145,13 @@ F = TypeVar("F", bound=Fit)
 def load(path: PathLike) -> Fit:
     """Open a file that `Fit.save` wrote, with this or any earlier version of vbjax."""
     return records.decode(*read_store(path, FORMAT, FORMAT_VERSION))
+
+
+def normal_quantile(level: float) -> float:
+    """The half-width, in SDs, of a normal interval with this probability."""
+    if not 0 < level < 1:
+        raise InputError(f"level is a probability between 0 and 1, such as 0.95, not {level}.")
+    return NormalDist().inv_cdf(0.5 + level / 2)
 
 
 def make_info(**entries: Any) -> Info:
@@ -145,9 +176,12 @@ def plain(fit: F) -> F:
 
 
 def announce(fit: F) -> F:
-    """Return a fit to the user. A single one that failed comes with a warning."""
+    """Return a fit to the user. A single one that failed, or is in doubt, comes with a warning."""
     fit = plain(fit)
-    if isinstance(fit.status, Status) and not fit.converged:
-        note = f"The fit ended with {fit.status.name}. {fit.status.message}"
-        warnings.warn(note, FitWarning, stacklevel=3)
+    if isinstance(fit.status, Status):
+        failure = (
+            [] if fit.converged else [f"The fit ended with {fit.status.name}. {fit.status.message}"]
+        )
+        if notes := failure + fit._notes():
+            warnings.warn(" ".join(notes), FitWarning, stacklevel=3)
     return fit

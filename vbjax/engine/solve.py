@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -19,16 +19,34 @@ from vbjax.engine.stopping import RUNNING
 from vbjax.engine.tracing import explaining_derivatives
 from vbjax.errors import InputError, unknown_name
 
-STEP, TOLERANCE, MAX_ITERATIONS = "levenberg-marquardt", 1e-5, 512
+STEP, TOLERANCE, MAX_ITERATIONS = "levenberg-marquardt", 1e-5, 1500
+
+
+class FitOptions(TypedDict, total=False):
+    """The options of the loop. `vbjax.fit` describes them."""
+
+    step: str
+    tolerance: float
+    max_iterations: int
+    starts: int
+    optimizer: Any
+    optimizer_steps: int
+    importance_draws: int | None
+    seed: int
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of the loop, checked."""
+    """`FitOptions`, checked, with their defaults."""
 
     step: str = STEP
     tolerance: float = TOLERANCE
     max_iterations: int = MAX_ITERATIONS
+    starts: int = 1
+    optimizer: Any = None
+    optimizer_steps: int = 500
+    importance_draws: int | None = None
+    seed: int = 0
 
     def __post_init__(self) -> None:
         if self.step not in RULES:
@@ -37,7 +55,15 @@ class Settings:
             raise InputError(
                 f"tolerance is in posterior SDs, between 0 and 1, not {self.tolerance}."
             )
-        positive_integer(self.max_iterations, "max_iterations")
+        for name in ("max_iterations", "starts", "optimizer_steps"):
+            positive_integer(getattr(self, name), name)
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise InputError("optimizer must come from Optax, such as optax.adam(0.1).")
+        draws = self.importance_draws
+        if draws is not None and positive_integer(draws, "importance_draws") < 100:
+            raise InputError(
+                f"importance_draws={draws} shows no tail. Give at least 100, say 4000."
+            )
 
     @property
     def rule(self) -> StepRule:
@@ -46,6 +72,16 @@ class Settings:
     @property
     def limits(self) -> Limits:
         return Limits(float(self.tolerance), int(self.max_iterations))
+
+
+def make_settings(options: Any) -> Settings:
+    """The settings for the options that a user gave."""
+    for name in options:
+        if name not in FitOptions.__annotations__:
+            raise unknown_name("option", name, FitOptions.__annotations__)
+    if "optimizer_steps" in options and options.get("optimizer") is None:
+        raise InputError("optimizer_steps needs an optimizer. Give one, or drop it.")
+    return Settings(**options)
 
 
 def solve(

@@ -16,13 +16,18 @@ def summarise(fit: Any) -> str:
     title = f"Method: {fit.info['method']}"
     if status.ndim:
         counts = [f"{s.name}: {n:,}. {s.message}" for s, n in count_statuses(status).items()]
-        return "\n".join([f"{title}, {status.size:,} fits", *counts, "", *_align(_quartiles(fit))])
+        return "\n".join(
+            [f"{title}, {status.size:,} fits", *counts, *fit._notes(), "", *_align(_quartiles(fit))]
+        )
     code = Status(int(status))
     lines = [title, f"{code.name} after {int(fit.iterations)} iterations. {code.message}"]
     lines.append(f"Free energy: {float(fit.free_energy):.4f}")
-    if fit.adjusted_free_energy != fit.free_energy:
+    if np.isfinite(fit.adjusted_free_energy) and fit.adjusted_free_energy != fit.free_energy:
         lines.append(f"Adjusted free energy: {float(fit.adjusted_free_energy):.4f}")
-    return "\n".join([*lines, "", *_align(_posterior(fit))])
+    if fit.pareto_k is not None:
+        lines.append(f"Corrected log evidence: {float(fit.corrected_log_evidence):.4f}")
+        lines.append(f"Pareto k: {float(fit.pareto_k):.2f}")
+    return "\n".join([*lines, *fit._notes(), "", *_align(_posterior(fit))])
 
 
 def count_statuses(status: np.ndarray) -> dict[Status, int]:

@@ -1,12 +1,15 @@
 """Trace a user's function once, and say what to change where JAX cannot work with it."""
 
 import gc
+import inspect
+import re
 import threading
 import traceback
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +20,7 @@ from jax.extend import core
 
 from vbjax.engine.arrays import Skeleton, is_tracer
 from vbjax.engine.closures import arrays_seen_by, snapshot
-from vbjax.errors import EnergyError
+from vbjax.errors import EnergyError, listing
 
 _KEPT = 128
 _traces: OrderedDict[Hashable, tuple["Traced", list[Any]]] = OrderedDict()
@@ -30,6 +33,11 @@ class Traced:
 
     jaxpr: core.Jaxpr
     shape: tuple[int, ...]
+
+    @cached_property
+    def text(self) -> str:
+        """The computation as text, the same in every process."""
+        return re.sub(r" at 0x\w+", "", str(self.jaxpr))
 
     def __call__(self, constants: Sequence[Any], params: Any, arrays: Sequence[Any]) -> jax.Array:
         function = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, constants))
@@ -55,7 +63,14 @@ def trace(
     def call(values: dict[str, Any], arrays: list[Any]) -> jax.Array:
         ordered = {name: values[name] for name in params}
         data = skeleton.fill(arrays)
-        return _as_result(function(ordered) if data is None else function(ordered, data), role)
+        rest = () if data is None and _takes_one_argument(function) else (data,)
+        try:
+            return _as_result(function(ordered, *rest), role)
+        except KeyError:
+            function(
+                _Parameters(ordered, role), *rest
+            )  # raises if it was a parameter that was missing
+            raise
 
     with _lock:
         before = (snapshot(function), signature)
@@ -76,6 +91,26 @@ def trace(
             while len(_traces) > _KEPT:
                 _traces.popitem(last=False)
         return result
+
+
+class _Parameters(dict[str, Any]):
+    def __init__(self, values: dict[str, Any], role: str) -> None:
+        super().__init__(values)
+        self.remedy = "init" if role == "energy" else "prior"
+
+    def __missing__(self, name: str) -> Any:
+        raise EnergyError(
+            f"The parameter {name!r} has no {self.remedy}. Add it to the {self.remedy}, or use one "
+            f"of {listing(self)}."
+        )
+
+
+def _takes_one_argument(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _fresh_trace(function: Callable[..., Any], like: Any) -> core.ClosedJaxpr:

@@ -7,9 +7,11 @@ import numpy as np
 from vbjax.engine.result import Fit
 from vbjax.engine.summary import entries
 from vbjax.imaging.figures import map_figure, panels
+from vbjax.imaging.images import Voxels
 from vbjax.imaging.maps import usable_only
 from vbjax.imaging.report import Section, status_section
 from vbjax.imaging.spaces import Region
+from vbjax.nonlinear.model import Model
 
 SHOWN = 12
 """The most entries of the parameters that the report draws."""
@@ -21,6 +23,25 @@ def fit_sections(fit: Fit, region: Region) -> list[Section]:
     if fit.converged.any():
         sections += [_maps(fit, region), _posteriors(fit, region)]
     return sections
+
+
+def curves_section(model: Model, fit: Any, region: Region, data: dict[str, Any]) -> Section:
+    """A few voxels' data, with the fitted curve and its credible band."""
+    items = example_items(fit)
+    few = {k: v[items] if isinstance(v, Voxels) else v for k, v in data.items()}
+    axes = {k: 0 if isinstance(v, Voxels) else None for k, v in data.items() if k != "y"}
+    observed = few.pop("y").reshape(len(items), -1)
+    curves = [
+        part.reshape(observed.shape) for part in model.predict(fit[items], few, input_axes=axes)
+    ]
+    figure, plots = panels(len(items))
+    for ax, item, y, mean, _, lower, upper in zip(plots, items, observed, *curves, strict=True):
+        ax.fill_between(range(len(y)), lower, upper, alpha=0.3, linewidth=0, label="95% band")
+        ax.plot(mean, label="fit")
+        ax.plot(y, ".", color="black", label="data")
+        ax.set(title=str(region.place(item)), xlabel="sample")
+    plots[0].legend()
+    return Section("Fitted curves", "The band is that of the curve, without the noise.", [figure])
 
 
 def example_items(fit: Fit) -> np.ndarray:
@@ -42,7 +63,8 @@ def _maps(fit: Fit, region: Region) -> Section:
         maps |= {f"{label}: mean": mean, f"{label}: SD": sd}
         quartiles = np.percentile(mean[fit.converged], [25, 50, 75])
         rows.append([label, *quartiles, np.median(sd[fit.converged])])
-    maps["free energy"] = fit.free_energy
+    extras = {"free energy": fit.free_energy, "optima": fit.optima, "Pareto k": fit.pareto_k}
+    maps |= {title: values for title, values in extras.items() if values is not None}
     figure = map_figure(region, {k: usable_only(v, fit.converged) for k, v in maps.items()})
     text = f"Colours span the 1st to the 99th percentile. Up to {SHOWN} parameters are shown."
     return Section("Maps", text, [figure], rows)

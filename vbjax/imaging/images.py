@@ -5,7 +5,7 @@ import os
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from xml.parsers.expat import ExpatError
 
@@ -39,6 +39,16 @@ class Image:
             values *= self.slope
             values += self.intercept
         return values
+
+    def select(self, index: Any) -> "Image":
+        """The image with `y[index]` at each place, for its samples y."""
+        try:
+            chosen = np.arange(len(self.raw)).reshape(self.extent, order="F")[index]
+        except IndexError as error:
+            raise InputError(
+                f"samples does not fit {self.name}, of {self.extent} a voxel: {error}."
+            ) from None
+        return replace(self, raw=self.raw[chosen.ravel("F")], extent=chosen.shape)
 
 
 @dataclass(frozen=True)

@@ -19,12 +19,18 @@ def usable_only(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 
 def posterior_maps(fit: Fit, region: Region) -> dict[str, Any]:
-    """Images of each parameter's mean and SD, the free energy and the status."""
+    """Images of each parameter's mean and SD, the noise, the free energy, checks and status."""
     maps = {}
     for name in fit.mean:
         for kind, values in (("mean", fit.mean[name]), ("sd", fit.sd[name])):
             maps[f"{file_safe(name)}_{kind}"] = region.image(usable_only(values, fit.converged))
-    maps["free_energy"] = region.image(usable_only(fit.free_energy, fit.converged), np.float64)
+    # A parameter's name cannot hold a dot once it is safe, so these never clash with one.
+    for suffix, noise in (("", fit.noise), ("_sd", fit.noise_sd)):
+        for name, values in (noise or {}).items():
+            maps[f"noise.{name}{suffix}"] = region.image(usable_only(values, fit.converged))
+    for name in ("free_energy", "optima", "pareto_k", "corrected_log_evidence"):
+        if (values := getattr(fit, name)) is not None:
+            maps[name] = region.image(usable_only(values, fit.converged), np.float64)
     maps["status"] = region.image(fit.status, np.uint8)
     return maps
 

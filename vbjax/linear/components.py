@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from vbjax.engine.linalg import inverse_and_log_det
 from vbjax.engine.matrices import diagonal_of, multiply
 from vbjax.errors import FitWarning
 
@@ -63,12 +62,6 @@ def needed(overlap: np.ndarray, sizes: np.ndarray, name: str, drop: bool = True)
 def at_zero(weights: Any, information: Any) -> Any:
     """Which weights are on the boundary."""
     return weights * jnp.sqrt(jnp.abs(jnp.diagonal(information))) < ZERO_WEIGHT
-
-
-def occam(information: Any, reach: Any) -> Any:
-    """-½ ln|I + S H S|: A4.31 under a prior as wide as the weights' `reach`, so free of units."""
-    scaled = information * reach[:, None] * reach[None]
-    return -inverse_and_log_det(jnp.eye(len(reach)) + scaled)[1] / 2
 
 
 def restore(values: np.ndarray, keep: np.ndarray, fill: float) -> np.ndarray:

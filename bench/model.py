@@ -1,0 +1,66 @@
+"""`Model`: workload 1, and one large fit against SciPy."""
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import least_squares
+
+import vbjax as vb
+from bench.curves import CURVES, TIMES
+from bench.energy import HEADER, against_peers
+from bench.measure import extra_memory, race, require, table
+
+
+def as_model(curve):
+    noise = vb.Precisions([np.ones(len(TIMES))], prior=vb.Normal(6.0, 4.0))
+    return vb.Model(
+        lambda params, t: curve.function(params["p"], t, jnp),
+        {"p": vb.Normal(curve.centre, 1.0)},
+        noise,
+    )
+
+
+def peaks(p, t, xp):
+    """Sixteen Gaussian peaks on a line: 50 parameters."""
+    height, shift, log_width = (p[i:48:3, None] for i in range(3))
+    z = (t - np.arange(0.5, 16)[:, None] - shift) / (0.2 * xp.exp(log_width))
+    return xp.sum(xp.exp(height - z**2 / 2), axis=0) + p[48] + p[49] * t
+
+
+def large_fit():
+    rng, t = np.random.default_rng(0), np.linspace(0, 16, 10_000)
+    sd = np.where(t < 8, 0.05, 0.1)
+    y = rng.normal(peaks(0.08 * rng.normal(size=50), t, np), sd)
+    prior, noise = {"p": vb.Normal(np.zeros(50), 1.0)}, vb.Precisions([t < 8, t >= 8])
+    model = vb.Model(lambda params, t: peaks(params["p"], t, jnp), prior, noise)
+    runs = race(
+        {
+            "ours": lambda: model.fit(y, t),
+            "scipy": lambda: (
+                least_squares(lambda p: np.append((y - peaks(p, t, np)) / sd, p), np.zeros(50)).x
+            ),
+        }
+    )
+    (cold, warm, fit), (_, theirs, found) = runs.values()
+    require(
+        np.max(np.abs(fit.mean["p"] - found) / fit.sd["p"]) < 0.1, "the fit differs from SciPy's"
+    )
+    memory = extra_memory(lambda: model.fit(y, t))[1]
+    row = [f"{warm:.2f} s", f"{theirs / warm:.1f}×", f"{cold - warm:.1f} s", f"{memory:.2f} GB"]
+    table(
+        "One Model: 50 parameters, 10,000 observations",
+        ["time", "against SciPy", "compiling", "memory"],
+        [row],
+    )
+
+
+def main():
+    rows = []
+    for name in "two exponentials", "three peaks":
+        model = as_model(CURVES[name])
+        rows.append(against_peers(name, CURVES[name], lambda _, Y, m=model: m.fit_batch(Y, TIMES)))
+    table("A Model over 100,000 voxels", HEADER, rows)
+    large_fit()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,116 @@
+"""Around the loop: a first-order start, several starts, and the check of the approximation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from vbjax.engine import runtime
+from vbjax.engine.arrays import namespace
+from vbjax.engine.blocks import split
+from vbjax.engine.covariance import marginal_sd
+from vbjax.engine.derivatives import Problem
+from vbjax.engine.first_order import warm_start
+from vbjax.engine.importance import check
+from vbjax.engine.loop import Args, Solution
+from vbjax.engine.solve import Settings, solve
+from vbjax.engine.status import Status, is_usable
+from vbjax.errors import InputError
+
+SAME_OPTIMUM = 0.1
+"""Two solutions within so many posterior SDs in every parameter are one optimum."""
+
+Scatter = Callable[[Any, np.ndarray], Any]
+"""From the first start and a standard normal vector to another start."""
+
+
+class Outcome(NamedTuple):
+    """The best solution. The rest is None unless it was asked for."""
+
+    solution: Solution
+    history: Any = None
+    optima: Any = None
+    pareto_k: Any = None
+    corrected_log_evidence: Any = None
+
+
+def search(
+    problem: Problem,
+    settings: Settings,
+    start: Any,
+    args: Args,
+    scatter: Scatter,
+    history: bool = False,
+) -> Outcome:
+    """Fit one item."""
+    outcomes = []
+    for first in all_starts(settings, start, scatter):
+        if settings.optimizer is not None:
+            static = problem, settings.optimizer, settings.optimizer_steps
+            first = runtime.compiled(warm_start, 1)(static, Args((args.item, first), args.shared))
+        solution, trail = solve(problem, settings, first, args, history)
+        outcomes.append(Outcome(solution, trail if history else None))
+    outcome = best_of(outcomes)
+    if settings.importance_draws is None:
+        return outcome
+    item = args.item, outcome.solution.mean, outcome.solution.posterior.covariances
+    k, evidence = runtime.compiled(check, 1)(
+        problem, Args(item, (args.shared, normal_draws(problem, settings)))
+    )
+    return outcome._replace(pareto_k=k, corrected_log_evidence=evidence)
+
+
+def all_starts(settings: Settings, start: Any, scatter: Scatter) -> list[Any]:
+    """The given start, then others in opposite pairs. The seed fixes them, for all items alike."""
+    draws = np.random.default_rng(settings.seed).normal(size=(settings.starts, start.shape[-1]))
+    draws *= np.maximum(1, 1 / np.linalg.norm(draws, axis=1, keepdims=True))
+    return [start] + [scatter(start, draws[i // 2] * (-1) ** i) for i in range(settings.starts - 1)]
+
+
+def normal_draws(problem: Problem, settings: Settings) -> np.ndarray:
+    """The standard normal draws of the importance check."""
+    return np.random.default_rng(settings.seed).normal(
+        size=(settings.importance_draws or 0, sum(problem.sizes))
+    )
+
+
+def best_of(outcomes: list[Outcome]) -> Outcome:
+    """For each item, the usable outcome of highest free energy, and the number of optima found."""
+    if len(outcomes) == 1:
+        return outcomes[0]
+    xp = namespace(outcomes)
+    every = jax.tree.map(lambda *leaves: xp.stack(leaves), *outcomes)
+    mean, posterior, status, _ = every.solution
+    usable = is_usable(status)
+    index = xp.argmax(xp.where(usable, posterior.free_energy, -xp.inf), axis=0)
+    sd = xp.concatenate([marginal_sd(cov) for cov in posterior.covariances], axis=-1)
+    optima = xp.zeros(index.shape, xp.int32)
+    for i in range(len(outcomes)):
+        same = xp.all(abs(mean[:i] - mean[i]) < SAME_OPTIMUM * xp.maximum(sd[:i], sd[i]), axis=-1)
+        optima += usable[i] & ~xp.any(same & usable[:i], axis=0)
+
+    def pick(stack: Any) -> Any:
+        return xp.take_along_axis(
+            stack, index.reshape(1, *index.shape, *[1] * (stack.ndim - index.ndim - 1)), 0
+        )[0]
+
+    return jax.tree.map(pick, every)._replace(optima=optima)
+
+
+def refuse_bad_start(problem: Problem, outcome: Outcome, start: Any, args: Args) -> None:
+    """In a plain call for one fit, raise if the loop could not take its first step."""
+    solution = outcome.solution
+    if runtime.is_traced() or solution.status != Status.NON_FINITE or solution.iterations > 1:
+        return
+    value = float(problem.energy(split(jax.numpy.asarray(start), problem.sizes), args, None))
+    if np.isfinite(value):
+        raise InputError(
+            "The energy is finite at the start, but its derivatives are not finite. Move init away "
+            "from where sqrt, log, a norm or a power meets zero, and replace NaN data before using "
+            "them, since jnp.where differentiates both branches."
+        )
+    raise InputError(
+        f"The energy is not finite at the start: it is {value}. Check the data for NaN, and "
+        "choose an init at which the model is defined."
+    )

@@ -1,0 +1,1 @@
+"""Nonlinear models y = G(θ) + ε, from a forward function and priors."""

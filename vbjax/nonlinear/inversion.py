@@ -1,0 +1,249 @@
+"""Invert a `Model` for one series or a batch."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vbjax.batch.chunks import BatchOptions, Kernel, run_chunks
+from vbjax.batch.mapping import map_kernel
+from vbjax.batch.search import search_kernel
+from vbjax.batch.sources import Items, named_leaves
+from vbjax.engine import runtime
+from vbjax.engine.arrays import (
+    Leaf,
+    as_finite,
+    is_tracer,
+    namespace,
+    refuse_bad_series,
+    take_apart,
+)
+from vbjax.engine.blocks import split
+from vbjax.engine.fingerprint import checksums, digest, is_bad
+from vbjax.engine.loop import Args
+from vbjax.engine.result import make_info, to_host
+from vbjax.engine.search import refuse_bad_start, search
+from vbjax.engine.solve import Settings, void
+from vbjax.engine.status import Status
+from vbjax.engine.tracing import trace
+from vbjax.errors import InputError, listing, unknown_name
+from vbjax.nonlinear.noise import resolve_noise
+from vbjax.nonlinear.priors import Coordinates
+from vbjax.nonlinear.problem import Common, Item, ModelProblem, assess
+from vbjax.nonlinear.result import ModelFit, assemble
+
+METHODS = ("vb", "em")
+CURVATURES = ("gauss-newton", "full")
+
+
+class Inversion:
+    """A model with its data. Any of the arrays may have an axis of items."""
+
+    def __init__(
+        self,
+        predict: Callable[..., Any],
+        priors: dict[str, Coordinates],
+        noise: Any,
+        y: Leaf,
+        inputs: tuple[Any, Any],
+        init: tuple[Any, Any] = (None, None),
+        prior_mean: Mapping[str, Any] | None = None,
+        method: str = "vb",
+        curvature: str = "gauss-newton",
+    ) -> None:
+        """`inputs` and `init` each come with their axes. `prior_mean` has the axis of `y`."""
+        for kind, value, known in (
+            ("method", method, METHODS),
+            ("curvature", curvature, CURVATURES),
+        ):
+            if value not in known:
+                raise unknown_name(kind, value, known)
+        skeleton, self.inputs = take_apart(*inputs, "inputs", "input_axes")
+        self.init = _named_leaves(*init, "init", priors)
+        self.means = _named_leaves(prior_mean, y.axis, "prior_mean", priors)
+        self.items = Items([y, *self.inputs, *self.init.values(), *self.means.values()])
+        self.y, self.priors = y, priors
+
+        example = self.items.example
+        shape, arrays = example[y.name].shape, [example[leaf.name] for leaf in self.inputs]
+        if example[y.name].dtype.kind == "c" or not example[y.name].size:
+            raise InputError(
+                f"{y.name} is empty or complex. Give real samples, such as both parts."
+            )
+        params = {name: prior.mean for name, prior in priors.items()}
+        function, constants = trace(predict, params, skeleton, arrays, "prediction")
+        if function.shape != shape:
+            raise InputError(
+                f"The prediction has shape {function.shape}, but one item's y has shape {shape}. "
+                "They must be the same: nothing is broadcast."
+            )
+        self.noise = resolve_noise(noise, shape, method)
+        if self.noise.name in priors:
+            raise InputError(f"The name {self.noise.name!r} is kept for the noise. Choose another.")
+        free = tuple((name, prior.size) for name, prior in priors.items())
+        if not any(size for _, size in free):
+            raise InputError("The prior fixes every parameter. Give at least one some variance.")
+        flat = sum(prior.size for prior in priors.values() if prior.whitener is None)
+        if self.noise.hyperprior.size and flat >= example[y.name].size:
+            raise InputError(
+                f"{flat} flat-prior parameters leave y, of shape {shape}, no residual degrees "
+                "of freedom for the noise. Give proper priors, or the noise level."
+            )
+        per_item = tuple(leaf.axis is not None for leaf in self.inputs)
+        size = self.noise.hyperprior.size
+        self.problem = ModelProblem(function, free, size, per_item, method, curvature != "full")
+        shared = [array for array, own in zip(arrays, per_item, strict=True) if not own]
+        self.common = Common(constants, shared, priors, self.noise)
+
+    def prepare(self, arrays: dict[str, Any]) -> tuple[Any, Item]:
+        """The start and the `Item`, of one item or with items first, from their arrays by name."""
+        y, noise = arrays[self.y.name], self.noise
+        batch = y.shape[: y.ndim - len(self.problem.function.shape)]
+        y = y.reshape(*batch, -1).astype(float, copy=False)
+        means = {k: _shaped(arrays, leaf, batch, self.priors[k]) for k, leaf in self.means.items()}
+        if noise.scaled:
+            means[noise.name] = noise.guess(y.var(-1))
+        starts = []
+        for name, prior in ({noise.name: noise.hyperprior} | self.priors).items():
+            u = mean = means.get(name, prior.mean)
+            if leaf := self.init.get(name):
+                u = prior.transform.inverse(_shaped(arrays, leaf, batch, prior), leaf.name)
+            starts.append(namespace(u).broadcast_to(prior.free(u, mean), (*batch, prior.size)))
+        own = [arrays[leaf.name] for leaf in self.inputs if leaf.axis is not None]
+        return namespace(starts).concatenate(starts, axis=-1), Item(y, own, means)
+
+    def scatter(self, starts: Any, z: np.ndarray) -> Any:
+        """Another start: the first, moved by the standard normal `z` in prior SDs."""
+        pieces = self.problem.pieces(z[self.problem.noise_size :])
+        offsets = [self.priors[name].offsets(piece) for name, piece in pieces.items()]
+        return starts + namespace(offsets).concatenate(
+            [np.zeros(self.problem.noise_size), *offsets]
+        )
+
+    def energy(self, params: dict[str, Any]) -> Any:
+        """L at unconstrained values. Fixed directions get a standard normal prior."""
+        _, item = self.prepare(self.items.example)
+        noise = {self.noise.name: self.noise.hyperprior} if self.problem.noise_size else {}
+        if set(params) != {*noise, *self.priors}:
+            raise InputError(
+                f"params must hold {listing([*self.priors, *noise])}, not {listing(params)}."
+            )
+        free, idle = [], 0.0
+        for name, prior in (noise | self.priors).items():
+            mean, u = item.means.get(name, prior.mean), params[name].reshape(prior.mean.shape)
+            free.append(prior.free(u, mean))
+            if prior.root is not None:
+                off = jnp.sum((u - prior.unconstrained(free[-1], mean)) ** 2)
+                stretch = np.linalg.slogdet(prior.root.T @ prior.root)[1]
+                idle -= (off + stretch + (u.size - prior.size) * np.log(2 * np.pi)) / 2
+        parts = split(jnp.concatenate(free), self.problem.sizes)
+        return self.problem.energy(parts, Args(item, self.common), None) + idle
+
+    def fit(self, settings: Settings, options: BatchOptions, history: bool = False) -> ModelFit:
+        """Run the loop, for each item if there are any."""
+        problem, common, sums = self.problem, self.common, None
+
+        def one(start: Any, item: Item) -> tuple[Any, Any]:
+            outcome = search(problem, settings, start, Args(item, common), self.scatter, history)
+            return outcome, runtime.compiled(assess, 1)(problem, _solved(item, outcome, common))
+
+        if self.y.axis is None:
+            start, item = self.prepare(self._checked_series())
+            outcome, assessment = to_host(one(start, item))
+            refuse_bad_start(problem, outcome, start, Args(item, common))
+            means, sums = item.means, None if is_tracer(item.y) else checksums(item.y[:, None])
+        elif runtime.is_traced():
+            starts, items = self.prepare(self.items.whole())
+            (outcome, assessment), means = jax.vmap(one)(starts, items), items.means
+        else:
+            outcome, assessment, means, sums = run_chunks(
+                lambda: self._kernel(settings), self.items.sources, options
+            )
+
+        flat = [name for name, prior in self.priors.items() if prior.whitener is None]
+        noise = [self.noise.name] * bool(problem.noise_size)
+        info = make_info(
+            method=problem.method,
+            parameters=list(self.priors),
+            blocks=[list(self.priors)] + [noise] * (bool(noise) and problem.method == "vb"),
+            point=noise * (problem.method == "em"),
+            curvature=CURVATURES[not problem.gauss_newton],
+            noise=self.noise.kind,
+            data=None if sums is None else digest(sums),
+            design=None if runtime.is_traced() else self._design(),
+            flat_prior=bool(flat)
+            or (problem.method == "vb" and bool(noise) and self.noise.hyperprior.whitener is None),
+        )
+        with np.errstate(all="ignore"):
+            return assemble(problem, self.priors, self.noise, means, outcome, assessment, info)
+
+    def _checked_series(self) -> dict[str, Any]:
+        y = as_finite(self.items.example[self.y.name], "y")
+        if self.problem.noise_size and not is_tracer(y):
+            refuse_bad_series(y, "y")
+        return self.items.example
+
+    def _design(self) -> str:
+        """A fingerprint of the forward function, what it closed over, and the shared inputs."""
+        arrays = [
+            a
+            for a in (*self.common.constants, *self.common.inputs)
+            if not jax.dtypes.issubdtype(a.dtype, jax.dtypes.prng_key)
+        ]
+        return digest(self.problem.function.text, *map(np.asarray, arrays))
+
+    def _kernel(self, settings: Settings) -> Kernel:
+        first = self.prepare(
+            self.items.arrays([source.read(0, 1) for source in self.items.sources])
+        )
+        like = Args(jax.tree.map(lambda a: a[0], first[1]), self.common)
+        find = search_kernel(self.problem, settings, like, self.scatter)
+        sizes = self.problem.sizes
+        solved = like.item, np.zeros(sum(sizes)), tuple(np.zeros((size, size)) for size in sizes)
+        finish = map_kernel(assess, self.problem, Args(solved, self.common))
+
+        def work(chunk: list[Any], check: Callable[[], None]) -> tuple[Any, ...]:
+            starts, items = self.prepare(self.items.arrays(chunk))
+            sums = checksums(items.y.T)
+            bad = is_bad(sums) if self.problem.noise_size else ~np.isfinite(items.y).all(1)
+            outcome = find.work((np.where(bad[:, None], np.nan, starts), items), check)
+            status = np.where(bad, Status.BAD_DATA.value, outcome.solution.status).astype(np.int32)
+            outcome = outcome._replace(solution=void(outcome.solution._replace(status=status)))
+            return (
+                outcome,
+                finish.work(_solved(items, outcome, None).item, check),
+                items.means,
+                sums,
+            )
+
+        return Kernel(work, find.capacity, find.thread_safe and finish.thread_safe)
+
+
+def _solved(item: Item, outcome: Any, common: Any) -> Args:
+    return Args((item, outcome.solution.mean, outcome.solution.posterior.covariances), common)
+
+
+def _named_leaves(
+    values: Any, axes: Any, name: str, priors: dict[str, Coordinates]
+) -> dict[str, Leaf]:
+    leaves = {} if values is None else named_leaves(values, axes, name)
+    for key in leaves:
+        if key not in priors:
+            raise InputError(
+                f"{name}[{key!r}] has no prior. {unknown_name('parameter', key, priors)}"
+            )
+    return leaves
+
+
+def _shaped(arrays: dict[str, Any], leaf: Leaf, batch: tuple[int, ...], prior: Coordinates) -> Any:
+    """A start or a prior mean with the shape of its parameter. A scalar stands for every entry."""
+    value, own = arrays[leaf.name], batch if leaf.axis is not None else ()
+    shape = value.shape[len(own) :]
+    if shape not in ((), prior.mean.shape):
+        raise InputError(
+            f"{leaf.name} has shape {shape} for one item, but its prior has {prior.mean.shape}."
+        )
+    value = value.reshape(own + (shape or (1,) * prior.mean.ndim))
+    return namespace(value).broadcast_to(value, batch + prior.mean.shape)

@@ -1,0 +1,155 @@
+"""`Model`: a forward function, priors and a noise model."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
+
+from vbjax.batch.search import BatchFitOptions, split_options
+from vbjax.engine import runtime
+from vbjax.engine.arrays import Leaf, as_params
+from vbjax.engine.distributions import Normal
+from vbjax.engine.result import announce
+from vbjax.engine.solve import FitOptions, make_settings
+from vbjax.errors import InputError
+from vbjax.nonlinear.inversion import Inversion
+from vbjax.nonlinear.noise import Covariances, Precisions
+from vbjax.nonlinear.predictive import Prediction, Simulation, predict, simulate
+from vbjax.nonlinear.priors import Coordinates, Prior, coordinates
+from vbjax.nonlinear.result import ModelFit
+
+
+class Model:
+    """y = G(θ) + ε, with Gaussian noise (Friston et al. 2007, A4.17 to A4.26).
+
+    Args:
+        predict: `predict(params, inputs)` gives the expected y, of any shape, in jax.numpy.
+        prior: A `Normal`, `LogNormal`, `Bounded` or `Flat` for each parameter.
+        noise: `Precisions`, `Covariances`, or `Normal(0, sd)` for known noise. The default is
+            white, of unknown level.
+
+    >>> model = Model(lambda p, x: p["slope"] * x, {"slope": Normal(0, 1)}, noise=Normal(0, 1))
+    >>> fit = model.fit([1.0, 3.0, 4.0], [1.0, 1.0, 1.0])
+    >>> print(fit.mean["slope"].round(8), fit.sd["slope"].round(8))
+    2.0 0.5
+    """
+
+    def __init__(
+        self,
+        predict: Callable[..., Any],
+        prior: Mapping[str, Prior],
+        noise: Precisions | Covariances | Normal | None = None,
+    ) -> None:
+        if (
+            not isinstance(prior, Mapping)
+            or not prior
+            or not all(isinstance(k, str) for k in prior)
+        ):
+            raise InputError("prior must be a dict of priors by name, such as {'a': Normal(0, 1)}.")
+        if not isinstance(noise, Precisions | Covariances | Normal | None):
+            raise InputError(
+                f"noise must be Precisions, Covariances, or Normal(0, sd) if it is known, "
+                f"not {noise!r}."
+            )
+        self._predict, self._prior, self._noise = predict, dict(prior), noise
+        with runtime.precision():
+            self._priors: dict[str, Coordinates] = {
+                k: coordinates(p, f"the prior of {k!r}") for k, p in prior.items()
+            }
+
+    def fit(
+        self,
+        y: Any,
+        inputs: Any = None,
+        *,
+        method: str = "vb",
+        curvature: str = "gauss-newton",
+        init: Mapping[str, Any] | None = None,
+        history: bool = False,
+        **options: Unpack[FitOptions],
+    ) -> ModelFit:
+        """Invert the model. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
+
+        Args:
+            method: "vb" (A4.20), or "em" (A4.23), which holds the noise as a point.
+            curvature: "gauss-newton" (A4.18), or "full" for the whole Hessian of the energy.
+            init: Where some parameters start, in their own units; else at the prior's median.
+            history, options: As in `vbjax.fit`.
+        """
+        settings = make_settings(options)
+        with runtime.precision():
+            inversion = self._inversion(
+                Leaf("y", y, None), (inputs, None), (init, None), None, method, curvature
+            )
+            return announce(inversion.fit(settings, {}, history))
+
+    def fit_batch(
+        self,
+        Y: Any,
+        inputs: Any = None,
+        *,
+        input_axes: Any = None,
+        method: str = "vb",
+        curvature: str = "gauss-newton",
+        init: Mapping[str, Any] | None = None,
+        init_axes: Any = None,
+        prior_mean: Mapping[str, Any] | None = None,
+        **options: Unpack[BatchFitOptions],
+    ) -> ModelFit:
+        """`fit` for each item on the first axis of `Y`, on every core.
+
+        Args:
+            input_axes, init_axes: Which of `inputs` and `init` have items, as in `jax.vmap`.
+            prior_mean: Each item's own mean for some priors, items first, in unconstrained
+                coordinates: for a `LogNormal`, its `log_mean`.
+            options: As in `vbjax.fit_batch`.
+        """
+        settings, batch = split_options(options)
+        with runtime.precision():
+            inversion = self._inversion(
+                Leaf("Y", Y, 0),
+                (inputs, input_axes),
+                (init, init_axes),
+                prior_mean,
+                method,
+                curvature,
+            )
+            return inversion.fit(settings, batch)
+
+    def energy(self, params: Mapping[str, Any], data: Mapping[str, Any]) -> Any:
+        """L, for `vbjax.fit`. `data` holds "y" and any "inputs".
+
+        `params` are unconstrained and include the noise's, as in `fit.unconstrained.mean`. A fixed
+        entry has no effect on y, and a standard normal prior, so that it leaves F unchanged.
+        """
+        with runtime.precision():
+            inversion = self._inversion(Leaf("y", data["y"], None), (data.get("inputs"), None))
+            return inversion.energy(as_params(params, "params"))
+
+    def predict(
+        self, fit: ModelFit, inputs: Any = None, *, input_axes: Any = None, level: float = 0.95
+    ) -> Prediction:
+        """The curve at the posterior median, and its credible band by linearisation there.
+
+        The band holds the uncertainty of the parameters, not the noise. `inputs` may be new ones.
+        """
+        with runtime.precision():
+            return predict(self._predict, fit, inputs, input_axes, level)
+
+    def simulate(
+        self,
+        key: Any,
+        inputs: Any = None,
+        *,
+        params: Mapping[str, Any] | None = None,
+        noise: Mapping[str, Any] | None = None,
+        n: int | None = None,
+    ) -> Simulation:
+        """Draw data: one series, or `n` of them. `key` is a JAX key or a seed.
+
+        Whatever is not given in `params`, or in `noise` (shaped like `Fit.noise`), is drawn from
+        its prior. The result has `y`, and the `params` and `noise` that made it.
+        """
+        with runtime.precision():
+            return simulate(self._predict, self._priors, self._noise, key, inputs, params, noise, n)
+
+    def _inversion(self, *arguments: Any) -> Inversion:
+        return Inversion(self._predict, self._priors, self._noise, *arguments)

@@ -1,0 +1,221 @@
+"""The energy of y = G(θ) + ε (Friston et al. 2007, A4.17), as a problem for the loop.
+
+The Gauss-Newton form of A4.18 is this energy with G linearised at the current mean. The loop
+differentiates that, which gives A4.20 whole, with its terms A, B, C and D.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from vbjax.engine.blocks import split
+from vbjax.engine.derivatives import Parts, block_quadratic
+from vbjax.engine.energy import interleave
+from vbjax.engine.linalg import diagonal, inner, inverse_and_log_det, occam, times
+from vbjax.engine.loop import Args
+from vbjax.engine.matrices import diagonal_of, multiply
+from vbjax.engine.tracing import Traced
+from vbjax.nonlinear.noise import Noise, information
+from vbjax.nonlinear.priors import Coordinates
+
+SMALL = 12
+"""Up to so many parameters, JᵀQJ is faster as fused arithmetic than as a matrix product."""
+
+
+class Item(NamedTuple):
+    """One item's flattened data, its own inputs, and those prior means that are its own."""
+
+    y: Any
+    inputs: list[Any]
+    means: dict[str, Any]
+
+
+class Common(NamedTuple):
+    """What `predict` closed over, the shared inputs, the priors and the noise."""
+
+    constants: list[Any]
+    inputs: list[Any]
+    priors: dict[str, Coordinates]
+    noise: Noise
+
+
+class Linearised(NamedTuple):
+    """The residual e and the Jacobian J (parameters first) at `origin`."""
+
+    origin: Any
+    residual: Any
+    jacobian: Any
+
+
+class Products(NamedTuple):
+    """eᵀQe, JQe and JQJᵀ for each precision component: after these, nothing grows with the data."""
+
+    origin: Any
+    squares: Any
+    cross: Any
+    design: Any
+
+
+class Assessment(NamedTuple):
+    """What follows from a solution. `unidentified` marks entries of θ in a flat direction."""
+
+    complexity: Any
+    occam: Any
+    weight_cov: Any
+    unidentified: Any
+
+
+@dataclass(frozen=True)
+class ModelProblem:
+    """The noise block, unless the noise is known, and then the block of all the parameters."""
+
+    function: Traced
+    free: tuple[tuple[str, int], ...]
+    noise_size: int
+    per_item: tuple[bool, ...]
+    method: str
+    gauss_newton: bool
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (self.noise_size,) * bool(self.noise_size) + (sum(size for _, size in self.free),)
+
+    @property
+    def points(self) -> tuple[bool, ...]:
+        return (self.method == "em",) * bool(self.noise_size) + (False,)
+
+    def pieces(self, x: Any) -> dict[str, Any]:
+        """The free entries of each parameter."""
+        return dict(zip(dict(self.free), split(x, [size for _, size in self.free]), strict=True))
+
+    def predict(self, x: Any, args: Args) -> Any:
+        """G, flattened."""
+        item, common = args
+        params = {}
+        for name, piece in self.pieces(x).items():
+            prior = common.priors[name]
+            params[name] = prior.transform.forward(
+                prior.unconstrained(piece, item.means.get(name, prior.mean))
+            )
+        return self.function(
+            common.constants, params, interleave(self.per_item, item.inputs, common.inputs)
+        ).ravel()
+
+    def weights(self, parts: Parts, args: Args) -> Any:
+        """The weights of the noise components."""
+        noise = args.shared.noise
+        free = parts[0] if self.noise_size else jnp.zeros(0)
+        return noise.weights(noise.hyperprior.unconstrained(free, _noise_mean(args)))
+
+    def log_prior(self, parts: Parts, args: Args) -> Any:
+        """ln p(θ) + ln p(λ)."""
+        total = (
+            args.shared.noise.hyperprior.log_density(parts[0], _noise_mean(args))
+            if self.noise_size
+            else 0.0
+        )
+        for name, piece in self.pieces(parts[-1]).items():
+            prior = args.shared.priors[name]
+            total += prior.log_density(piece, args.item.means.get(name, prior.mean))
+        return jnp.asarray(total, parts[-1].dtype)
+
+    def linearise(self, x: Any, args: Args) -> Linearised:
+        """G to first order at x."""
+        along = jax.vmap(
+            lambda v: jax.jvp(lambda x: self.predict(x, args), (x,), (v,)), out_axes=(None, 0)
+        )
+        prediction, jacobian = along(jnp.eye(len(x), dtype=x.dtype))
+        return Linearised(x, args.item.y - prediction, jacobian)
+
+    def expand(self, parts: Parts, args: Args) -> Linearised | Products | None:
+        if not self.gauss_newton:
+            return None
+        x, e, J = linear = self.linearise(parts[-1], args)
+        if args.shared.noise.sign < 0:
+            return linear
+
+        def products(Q: Any) -> tuple[Any, Any, Any]:
+            JQ = multiply(Q, J.T).T
+            design = jnp.sum(JQ[:, None] * J[None], -1) if len(J) <= SMALL else JQ @ J.T
+            return _form(Q, e, args), times(JQ, e), design
+
+        return Products(x, *jax.vmap(products)(args.shared.noise.components))
+
+    def energy(self, parts: Parts, args: Args, expansion: Linearised | Products | None) -> Any:
+        noise, weights, x = args.shared.noise, self.weights(parts, args), parts[-1]
+        if isinstance(expansion, Products):
+            step = x - expansion.origin
+            cross, design = (
+                inner(weights[:, None], expansion.cross),
+                inner(weights[:, None, None], expansion.design),
+            )
+            misfit = inner(weights, expansion.squares) + inner(
+                step, times(design, step) - 2 * cross
+            )
+        else:
+            if expansion is None:
+                e = args.item.y - self.predict(x, args)
+            else:
+                e = expansion.residual - (x - expansion.origin) @ expansion.jacobian
+            if noise.sign > 0:
+                misfit = inner(weights, jax.vmap(lambda Q: _form(Q, e, args))(noise.components))
+            else:
+                misfit = _form(noise.precision(weights), e, args)
+        likelihood = noise.log_det(weights) - misfit - len(args.item.y) * jnp.log(2 * jnp.pi)
+        return likelihood / 2 + self.log_prior(parts, args)
+
+
+def assess(problem: ModelProblem, args: Args) -> Assessment:
+    """The complexity (Stephan et al. 2005, equation 23) and more. The item has the solution too."""
+    (item, mean, covariances), common = args
+    args, parts = Args(item, common), split(mean, problem.sizes)
+    complexity = -problem.log_prior(parts, args)
+    for i, cov in enumerate(covariances):
+        if not problem.points[i]:
+            precision = block_quadratic(lambda at: problem.log_prior(at, args), parts, i).precision
+            entropy = inverse_and_log_det(cov)[1] + len(cov) * (1 + jnp.log(2 * jnp.pi))
+            complexity += (jnp.sum(precision * cov) - entropy) / 2
+
+    penalty = weight_cov = unidentified = None
+    if problem.points[0]:
+        noise, weights = common.noise, problem.weights(parts, args)
+        _, e, J = problem.linearise(parts[-1], args)
+        H = information(noise, weights, J, covariances[-1])
+        # The weight at which each component alone would explain the residuals, given their dof.
+        if noise.sign > 0:
+            reach = jax.vmap(lambda Q: jnp.sum(diagonal_of(Q) > 0) / _form(Q, e, args))(
+                noise.components
+            )
+        else:
+            reach = inner(e, e) / jax.vmap(lambda Q: jnp.sum(diagonal_of(Q)))(noise.components)
+        fitted = jnp.sum(covariances[-1] * (J @ multiply(noise.precision(weights), J.T)))
+        reach *= (1 - fitted / len(e)) ** noise.sign
+        penalty, weight_cov = occam(H, reach), inverse_and_log_det(H)[0]
+    if any(prior.whitener is None for prior in common.priors.values()):
+        _, _, J = problem.linearise(parts[-1], args)
+        precision = J @ multiply(common.noise.precision(problem.weights(parts, args)), J.T)
+        precision += block_quadratic(
+            lambda at: problem.log_prior(at, args), parts, len(parts) - 1
+        ).precision
+        unidentified = _in_flat_direction(precision)
+    return Assessment(complexity, penalty, weight_cov, unidentified)
+
+
+def _in_flat_direction(precision: Any) -> Any:
+    ridge, size = 1e4 * jnp.finfo(precision.dtype).eps, diagonal(precision)
+    unit = jnp.where(size > 0, jax.lax.rsqrt(size), 1)
+    scaled = precision * jnp.outer(unit, unit) + ridge * jnp.eye(len(size))
+    return ridge * diagonal(inverse_and_log_det(scaled)[0]) > 1e-3
+
+
+def _form(Q: Any, e: Any, args: Args) -> Any:
+    """eᵀQe. The rounding error of y counts as noise, so an exact fit has a finite precision."""
+    rounding = (jnp.finfo(e.dtype).eps * args.item.y) ** 2 / 12
+    return inner(e, Q * e if Q.ndim == 1 else Q @ e) + inner(diagonal_of(Q), rounding)
+
+
+def _noise_mean(args: Args) -> Any:
+    noise = args.shared.noise
+    return args.item.means.get(noise.name, noise.hyperprior.mean)
