@@ -5,7 +5,15 @@ import sys
 
 from bench.measure import machine
 
-BENCHMARKS = ["energy", "glm", "glm_calibration", "model", "model_calibration"]
+BENCHMARKS = [
+    "energy",
+    "glm",
+    "glm_calibration",
+    "model",
+    "model_calibration",
+    "selection",
+    "selection_figures",
+]
 
 print(machine(), flush=True)
 for name in sys.argv[1:] or BENCHMARKS:

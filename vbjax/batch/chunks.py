@@ -20,6 +20,8 @@ from vbjax.errors import unknown_name
 from vbjax.files.memory import require_memory
 
 PROGRESS_AFTER_SECONDS = 2.0
+BLOCK_BYTES = 6e5
+"""How much data a NumPy pass takes at a time, so that it is read from memory only once."""
 
 _LAPACK = threading.Lock()
 """Two batched LAPACK calls at once can each wait for the other's threads in XLA's pool."""
@@ -65,6 +67,19 @@ def compile_kernel(
         else {}
     )
     return lowered.compile(runtime.compiler_options() | unsplit), safe
+
+
+def array_kernel(function: Callable[..., Any], samples: int) -> Kernel:
+    """The kernel of a NumPy function of the sources, which sees a cache-sized block at a time."""
+    step = max(int(BLOCK_BYTES / 8 / samples), 16)
+
+    def work(chunk: list[np.ndarray], check: Callable[[], None]) -> Any:
+        blocks = [
+            function(*(a[i : i + step] for a in chunk)) for i in range(0, len(chunk[0]), step)
+        ]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+    return Kernel(work, 32 * step, True)
 
 
 def padded(items: Any, count: int) -> Any:

@@ -25,7 +25,7 @@ from vbjax.engine.steps import Move, StepRule, climb
 from vbjax.engine.stopping import RUNNING, Signs, is_settled, judge
 
 REACHES = (0, 1, 0.25)
-"""Each attempt's first trust radius, as a share of the start's size. Zero leaves it to the slope."""
+"""Each attempt's first trust radius, as a share of the start's size. 0 leaves it to the slope."""
 SWEEPS_AN_ATTEMPT = 400
 
 

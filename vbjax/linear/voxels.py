@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from vbjax.batch.chunks import Kernel
+from vbjax.batch.chunks import Kernel, array_kernel
 from vbjax.batch.lanes import CHUNK_BYTES, loop_kernel
 from vbjax.batch.mapping import map_kernel
 from vbjax.engine.fingerprint import checksums, is_bad
@@ -21,8 +21,6 @@ from vbjax.linear.noise import Ar1, Components, Statistics, TwoComponents
 from vbjax.linear.objective import Collapsed, Common, Variational, Voxel
 from vbjax.linear.statistics import Setup
 
-BLOCK_BYTES = 6e5
-"""How much data the pass takes at a time, so that it is read from memory only once."""
 LOG_WEIGHT_SD, CORRELATION_SD = 4.0, 1.0
 """The default hyperprior's SDs, for a log weight or log variance, and for atanh phi or theta."""
 
@@ -162,13 +160,12 @@ class Glm:
         """The pass over the data, each voxel's priors, and its start."""
         basis, noise = self.setup.basis, self.setup.noise
         offset = None if self.scaled or not self.prior_mean.any() else self.X @ self.prior_mean
-        blocks, step = [], max(int(BLOCK_BYTES / 8 / Y.shape[1]), 16)
-        for start in range(0, len(Y), step):
-            summary = least_squares(Y[start : start + step].T, basis.columns, offset)
-            blocks.append(
-                (summary._replace(residuals=None), self.setup.statistics(summary.residuals))
-            )
-        summary, statistics = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+        def summarise(block: np.ndarray) -> tuple[Residuals, Statistics]:
+            fitted = least_squares(block.T, basis.columns, offset)
+            return fitted._replace(residuals=None), self.setup.statistics(fitted.residuals)
+
+        summary, statistics = array_kernel(summarise, Y.shape[1]).work([Y], lambda: None)
         if self.scaled:
             level = basis.columns.T @ self.X @ self.prior_mean
             summary = summary._replace(

@@ -62,11 +62,12 @@ class ModelFit(Fit):
     @property
     def unconstrained(self) -> Fit:
         """The Gaussian in the coordinates that were fitted, with the noise parameters."""
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Fit)}
+        fields: Any = {field.name: getattr(self, field.name) for field in dataclasses.fields(Fit)}
+        del fields["mean"], fields["sd"]
         inside = self._covariance
         names = [*self.info["parameters"], *[inside.hidden] * (inside.hidden in inside.mean)]
         fields |= {"info": Info(self.info, parameters=names), "_covariance": inside.covariance}
-        return plain(Fit(**dict(fields, mean=inside.mean, sd=inside.sd)))
+        return plain(Fit(**fields, mean=inside.mean, sd=inside.sd))
 
     @property
     def median(self) -> dict[str, Any]:
