@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, NamedTuple, TypedDict
 
@@ -25,6 +25,8 @@ BLOCK_BYTES = 6e5
 
 _LAPACK = threading.Lock()
 """Two batched LAPACK calls at once can each wait for the other's threads in XLA's pool."""
+_LIMITING = threading.Lock()
+_limits: list[Any] = []
 
 
 class BatchOptions(TypedDict, total=False):
@@ -129,10 +131,7 @@ def run_chunks(
         kernel = next(_completed(pool, [(build,)], 1))
         most = min(options.get("chunk_size") or kernel.capacity, kernel.capacity)
         edges = _edges(count, most, threads)
-        # As with XLA, NumPy's own threads would only compete with ours.
-        blas = (
-            _libraries().limit(limits=1, user_api="blas") if kernel.thread_safe else nullcontext()
-        )
+        blas = _one_blas_thread() if kernel.thread_safe else nullcontext()
         with blas, _progress(count, options.get("progress")) as bar:
             calls = ((work, *span) for span in itertools.pairwise(edges))
             for span, result in _completed(pool, calls, 2 * threads):
@@ -162,6 +161,20 @@ def _completed(pool: futures.Executor, calls: Any, in_flight: int) -> Iterator[A
 def _in_double_precision(function: Callable[..., Any], *args: Any) -> Any:
     with runtime.precision(), np.errstate(all="ignore"):
         return function(*args)
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """NumPy's own threads would only compete with ours. The last batch to end lifts the limit."""
+    with _LIMITING:
+        _limits.append(_limits[0] if _limits else _libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _LIMITING:
+            limit = _limits.pop()
+            if not _limits:
+                limit.restore_original_limits()
 
 
 @cache

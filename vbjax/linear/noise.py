@@ -84,12 +84,7 @@ class Noise(ABC):
     def restricted(self, parameters: Any, voxel: Statistics) -> Restricted:
         """The likelihood's terms once β has been eliminated under a flat prior."""
         gram = self.gram(parameters, voxel)
-        inverse, log_det = inverse_and_log_det(gram.design)
-        # One step of refinement carries the solution's derivative, so the inverse needs none.
-        inverse, cross = jax.lax.stop_gradient((inverse, gram.cross))
-        delta = times(inverse, cross)
-        left = gram.cross - times(gram.design, delta)
-        explained = inner(delta, gram.cross + left) + inner(left, times(inverse, left))
+        explained, log_det = _inverse_form(gram.design, gram.cross, times, inner)
         return Restricted(gram.residual - explained, gram.log_det, gram.log_det + log_det)
 
 
@@ -165,9 +160,11 @@ class DenseComponents(Components):
         return self.gram(parameters, Statistics(None, None, self.columns[:, 0])).design
 
     def gram(self, parameters: Any, voxel: Statistics) -> Gram:
-        precision, log_det = inverse_and_log_det(jnp.tensordot(parameters, self.matrices, 1))
-        both = jnp.column_stack([self.columns, voxel.extra])
-        whole = both.T @ precision @ both
+        V, both = (
+            jnp.tensordot(parameters, self.matrices, 1),
+            jnp.column_stack([self.columns, voxel.extra]),
+        )
+        whole, log_det = _inverse_form(V, both, jnp.matmul, lambda a, b: a.T @ b)
         return Gram(whole[:-1, :-1], whole[:-1, -1], whole[-1, -1], log_det)
 
 
@@ -278,3 +275,12 @@ class Arma11(Serial):
             reciprocal,
             phi * (phi + theta) * (1 + phi * theta) / (corner * innovation),
         )
+
+
+def _inverse_form(A: Any, b: Any, product: Any, dot: Any) -> tuple[Any, Any]:
+    """bᵀA⁻¹b and ln|A|. A step of refinement carries two derivatives, so the inverse needs none."""
+    inverse, log_det = inverse_and_log_det(A)
+    inverse = jax.lax.stop_gradient(inverse)
+    solved = product(inverse, jax.lax.stop_gradient(b))
+    left = b - product(A, solved)
+    return dot(solved, b) + dot(left, solved) + dot(left, product(inverse, left)), log_det
