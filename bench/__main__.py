@@ -13,6 +13,7 @@ BENCHMARKS = [
     "model_calibration",
     "selection",
     "selection_figures",
+    "fmri",
 ]
 
 print(machine(), flush=True)

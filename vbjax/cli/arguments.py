@@ -21,7 +21,7 @@ def make_parser() -> Parser:
     parser = Parser(prog="vbjax", description="Bayesian model inversion at every voxel.")
     parser.add_argument("--version", action="version", version=f"vbjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_demo, _fit):
+    for add in (_demo, _fit, _glm, _group, _compare):
         add(commands)
     return parser
 
@@ -65,4 +65,101 @@ def _fit(commands: Any) -> None:
         type=int,
         metavar="N",
         help="check the approximation, and map Pareto k",
+    )
+
+
+def _glm(commands: Any) -> None:
+    parser = _command(commands, "glm", "fit a GLM to one subject's fMRI runs")
+    many: Any = {"action": "extend", "nargs": "+"}
+    add = parser.add_argument
+    add("bold", metavar="BOLD", nargs="+", help="the runs, or one run's volumes")
+    add("--events", metavar="FILE", **many, help="a table for each run, or FSL files as NAME=FILE")
+    add("--design", metavar="FILE", **many, help="a ready design for each run, in place of events")
+    add(
+        "--contrast",
+        metavar="NAME=SUM",
+        action="append",
+        default=[],
+        help="such as 'faces=face - house'; rows between ';' give F",
+    )
+    add("--contrast-file", metavar="FILE", help="t contrasts: a table, or FSL's design.con")
+    add("--tr", type=float, metavar="S", help="default: from the sidecar, else the header")
+    add("--mask", metavar="IMAGE", help="default: automatic")
+
+    add = parser.add_argument_group("design").add_argument
+    add("--condition-column", metavar="NAME", help="default: trial_type")
+    add(
+        "--modulators",
+        metavar="NAME",
+        **many,
+        default=[],
+        help="adds CONDITION_x_NAME for these columns",
+    )
+    add("--hrf", help="glover (default) or spm, perhaps with +derivative and +dispersion")
+    add("--high-pass", type=float, metavar="HZ", help="default: 0.01 with events, else 0 for none")
+    add("--confounds", metavar="FILE", **many, help="a table for each run")
+    add(
+        "--confound-columns",
+        metavar="NAME",
+        **many,
+        default=[],
+        help="may hold *; default: all, or of fMRIPrep's the six of motion",
+    )
+    add(
+        "--censor",
+        metavar="FILE",
+        **many,
+        help="for each run, the scans to leave out, counted from 0",
+    )
+
+    add = parser.add_argument_group("data and model").add_argument
+    add("--smooth", dest="smoothing", type=float, metavar="MM", help="the FWHM of a Gaussian")
+    add(
+        "--no-scaling",
+        dest="scale",
+        action="store_false",
+        help="keep the data's units, not percent",
+    )
+    add("--noise", choices=["white", "ar1", "arma11"], help="default: ar1")
+    add(
+        "--components",
+        metavar="FILE",
+        **many,
+        default=[],
+        help="covariance components as the noise",
+    )
+    add("--method", choices=["reml", "ml", "em", "vml", "vb"], default="reml", help="default: reml")
+    add("--pooled", action="store_true", help="one correlation structure for all voxels")
+    _threshold(add)
+
+
+def _group(commands: Any) -> None:
+    add = _command(
+        commands, "group", "test a contrast over subjects, with mixed effects"
+    ).add_argument
+    add("folders", metavar="DIR", nargs="+", help="each subject's results of vbjax glm")
+    add("--contrast", metavar="NAME", required=True, help="a t contrast that all have")
+    add("--covariates", metavar="FILE", help="a table with a row for each subject, in order")
+    _threshold(add)
+
+
+def _compare(commands: Any) -> None:
+    add = _command(commands, "compare", "map which model is the most probable").add_argument
+    add("folders", metavar="DIR", nargs="*", help="one subject's results, for each model")
+    add(
+        "--model",
+        metavar=("NAME", "DIR"),
+        nargs="+",
+        action="append",
+        help="for a group: a model's results, subjects in one order",
+    )
+    add("--evidence", choices=["cvlme", "free-energy"], default="cvlme", help="default: cvlme")
+
+
+def _threshold(add: Any) -> None:
+    add(
+        "--threshold",
+        type=float,
+        metavar="PERCENT",
+        help="the signal change that the ppm is of; default: one prior SD",
     )

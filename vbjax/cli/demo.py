@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.stats import norm
 
 from vbjax.cli.fit import fit_voxels
-from vbjax.cli.output import print_statuses, write_results
+from vbjax.cli.output import write_results
 from vbjax.engine.result import Fit
 from vbjax.files.folders import check_folder
 from vbjax.imaging.figures import map_figure
@@ -18,6 +18,7 @@ from vbjax.imaging.fit_report import fit_sections
 from vbjax.imaging.images import Voxels, load_image, load_region
 from vbjax.imaging.maps import posterior_maps, usable_only
 from vbjax.imaging.report import Section
+from vbjax.imaging.results import ImageResults
 from vbjax.imaging.spaces import Region
 
 ECHO_TIMES = np.arange(10.0, 330.0, 10.0)
@@ -47,22 +48,19 @@ def run(arguments: Namespace) -> bool:
     began = time.perf_counter()
     fit = fit_voxels(model, data, threads=arguments.threads)
     seconds = time.perf_counter() - began
-    print(f"Fitted {fit.status.size:,} voxels in {seconds:.1f} s, compiling included.")
-    usable, comparison = print_statuses(fit.status), _comparison(fit, region, truth)
+    notes = [f"Fitted {fit.status.size:,} voxels in {seconds:.1f} s, compiling included."]
+    comparison = _comparison(fit, region, truth)
     for name, error, coverage in comparison.table[1:]:
-        print(f"{name}: median error {error}, and {coverage} of the 95% intervals hold the truth.")
+        notes.append(f"{name}: median error {error}; {coverage} of 95% intervals hold the truth.")
+
+    def sections() -> list[Section]:
+        return [comparison, *fit_sections(fit, region)]
 
     maps = posterior_maps(fit, region) | {f"{k}_truth": region.image(v) for k, v in truth.items()}
     title = "vbjax demo: T2 decay in a simulated phantom"
-    write_results(
-        arguments,
-        title,
-        region,
-        maps,
-        lambda: [comparison, *fit_sections(fit, region)],
-        {"info": fit.info},
+    return write_results(
+        arguments, ImageResults(maps, {}, notes, title, region, fit.status, sections)
     )
-    return usable
 
 
 def _phantom() -> tuple[dict[str, np.ndarray], Any, Any]:

@@ -4,15 +4,19 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from vbjax.batch.chunks import array_kernel, run_chunks
 from vbjax.batch.energy import fit_batch
+from vbjax.batch.sources import Source
 from vbjax.cli.model_file import faults_by_line, load_model_file
-from vbjax.cli.output import print_statuses, write_results
+from vbjax.cli.output import write_results
+from vbjax.engine.fingerprint import checksums, digest
 from vbjax.engine.result import Fit
 from vbjax.errors import InputError
 from vbjax.files.folders import check_folder
 from vbjax.files.tables import read_array
 from vbjax.imaging.images import Image, Voxels, is_image_path, load_image, load_region
 from vbjax.imaging.maps import posterior_maps
+from vbjax.imaging.results import ImageResults
 from vbjax.imaging.spaces import Region, require_same_space
 from vbjax.nonlinear.model import Model
 from vbjax.nonlinear.result import ModelFit
@@ -38,14 +42,17 @@ def run(arguments: Namespace) -> bool:
         more = [curves_section(definitions["model"], fit, region, data)] if curves else []
         return fit_sections(fit, region) + more
 
-    usable = print_statuses(fit.status)
-    for note in fit._notes():
-        print(note)
     title = f"{Path(arguments.model).name} fitted to {Path(image.name).name}"
-    write_results(
-        arguments, title, region, posterior_maps(fit, region), sections, {"info": fit.info}
+    sums = run_chunks(
+        lambda: array_kernel(lambda y: checksums(y.reshape(len(y), -1).T), len(image.raw)),
+        [Source("y", data["y"], 0)],
+        {"progress": False},
     )
-    return usable
+    record = {"info": dict(fit.info, data=digest(region.indices, sums))}
+    maps = posterior_maps(fit, region)
+    return write_results(
+        arguments, ImageResults(maps, record, fit._notes(), title, region, fit.status, sections)
+    )
 
 
 def fit_voxels(definitions: dict[str, Any], data: dict[str, Any], **options: Any) -> Fit:

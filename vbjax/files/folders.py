@@ -3,7 +3,7 @@
 import json
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -25,9 +25,11 @@ def file_safe(name: str) -> str:
     return safe
 
 
-def check_folder(path: PathLike, overwrite: bool) -> None:
+def check_folder(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse, before any work, a folder that cannot be written or that holds earlier results."""
     folder = Path(path)
+    if any(folder.resolve() == Path(other).resolve() for other in inputs):
+        raise InputError(f"{folder} is one of the inputs. Choose another --out.")
     nearest = next(parent for parent in (folder, *folder.absolute().parents) if parent.exists())
     if not nearest.is_dir():
         raise InputError(f"{nearest} is a file, where a folder is needed. Choose another --out.")

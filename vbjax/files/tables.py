@@ -3,12 +3,14 @@
 import codecs
 import csv
 import gzip
+import os
 import re
 import warnings
 import zlib
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -69,13 +71,20 @@ class Table:
         grouped = all(map(_THOUSANDS.fullmatch, commas)) and any(t.isdigit() for t in texts)
         unclear = grouped or any("." in text for text in texts)
         for row, text in enumerate(texts):
-            if not _is_value(text):
+            if not is_value(text):
                 raise self.fault(row, column, "is not a number. Write a number, or n/a")
             if "," in text and unclear:
                 raise self.fault(row, column, "may have a decimal or a thousands comma. Use points")
         return np.array(
             [np.nan if t.lower() in MISSING else float(t.replace(",", ".")) for t in texts]
         )
+
+    def finite(self, column: int) -> np.ndarray:
+        """One column's numbers, none of which may be missing."""
+        values = self.numbers(column)
+        if not (known := np.isfinite(values)).all():
+            raise self.fault(int(known.argmin()), column, "is missing or infinite. Write a number")
+        return values
 
     def matrix(self) -> np.ndarray:
         """All the numbers, rows by columns."""
@@ -106,7 +115,7 @@ def read_table(path: PathLike) -> Table:
         raise InputError(f"{path} holds no table. Check that it was saved whole.")
     delimiter = _delimiter([line for _, line in lines])
     rows = _below_title([(number, _cells(line, delimiter)) for number, line in lines])
-    header = None if all(map(_is_value, rows[0][1])) else rows.pop(0)[1]
+    header = None if all(map(is_value, rows[0][1])) else rows.pop(0)[1]
     pairs = all(re.fullmatch(r"-?\d+(,\d+)?", line.strip()) for _, line in lines)
     if delimiter == "," and pairs and len(lines) > 1:
         raise InputError(
@@ -114,6 +123,23 @@ def read_table(path: PathLike) -> Table:
             "or add a header."
         )
     return _tidy(Table(str(path), header, rows))
+
+
+def as_table(source: Any, name: str) -> Table:
+    """A table from a path, a data frame or an array."""
+    if isinstance(source, str | os.PathLike):
+        return read_table(source)
+    header = [str(column) for column in source.columns] if hasattr(source, "columns") else None
+    values = np.asarray(source, object)
+    if values.ndim not in (1, 2) or not values.size:
+        raise InputError(
+            f"The {name} must be a path or a table with rows, not {type(source).__name__}."
+        )
+    cells = [
+        [{"None": "", "<NA>": ""}.get(str(cell), str(cell)) for cell in row]
+        for row in values.reshape(len(values), -1)
+    ]
+    return Table(f"the {name} table", header, list(enumerate(cells, 1)))
 
 
 def read_array(path: PathLike) -> np.ndarray:
@@ -150,14 +176,14 @@ def _decode_bytes(raw: bytes, path: PathLike) -> str:
 def _delimiter(lines: list[str]) -> str | None:
     """The separator that most lines have, None for runs of white space."""
     body = lines[len(lines) // 2 :]
-    spaced = all(_is_value(cell) for line in body for cell in line.split())
+    spaced = all(is_value(cell) for line in body for cell in line.split())
     spaced = spaced and not any(re.search(r",(\s|$)|\t\t|^\t", line) for line in body)
     if spaced and any(" " in line.strip() for line in body):
         return None
     for candidate in "\t;,|":
         if 2 * sum(len(_cells(line, candidate)) > 1 for line in body) > len(body):
-            one_name = not _is_value(lines[0].strip()) and not any(
-                map(_is_value, lines[0].split(","))
+            one_name = not is_value(lines[0].strip()) and not any(
+                map(is_value, lines[0].split(","))
             )
             if not (candidate == "," and spaced and one_name and "," not in lines[0]):
                 return candidate
@@ -189,7 +215,7 @@ def _below_title(rows: list[Row]) -> list[Row]:
     start = 0
     while start < len(rows) - 1 and is_title(rows[start][1], rows[start + 1][1]):
         start += 1
-    return rows[start:] if start < len(rows) - 1 or all(map(_is_value, rows[-1][1])) else rows
+    return rows[start:] if start < len(rows) - 1 or all(map(is_value, rows[-1][1])) else rows
 
 
 def _tidy(table: Table) -> Table:
@@ -224,7 +250,17 @@ def _signed(text: str) -> str:
     return text.replace("\u2212", "-")
 
 
-def _is_value(text: str) -> bool:
+def canonical(text: str) -> str:
+    """A label, with a number in its shortest form, so that "1.000" and "1" are one label."""
+    return (
+        f"{float(_signed(text).replace(',', '.')):.15g}"
+        if _NUMBER.fullmatch(_signed(text))
+        else text
+    )
+
+
+def is_value(text: str) -> bool:
+    """Whether a cell holds a number, or says that it has none."""
     return text.lower() in MISSING or bool(_NUMBER.fullmatch(_signed(text)))
 
 

@@ -79,21 +79,23 @@ def load_image(source: Any) -> Image:
         return source
     if isinstance(source, list | tuple):
         return _stack([load_image(volume) for volume in source])
-    is_path = isinstance(source, str | os.PathLike)
-    if not is_path and not isinstance(source, nib.filebasedimages.FileBasedImage):
-        raise InputError(f"An image is a path or a nibabel image, not a {type(source).__name__}.")
-    name = str(source) if is_path else source.get_filename() or "the image"
-    if is_path and not os.path.isfile(source):
-        raise InputError(f"There is no file {name}. Check the path.")
+    name, image = open_image(source)
     with _reading(name):
-        image = nib.load(source) if is_path else source
         if isinstance(image, nib.GiftiImage):
             return _surface(name, image)
-        return (
-            _grayordinates(name, image)
-            if isinstance(image, nib.Cifti2Image)
-            else _volume(name, image)
-        )
+        return (_grayordinates if isinstance(image, nib.Cifti2Image) else _volume)(name, image)
+
+
+def open_image(source: Any) -> tuple[str, Any]:
+    """The name of a path or a nibabel image, and the nibabel image, whose data may be unread."""
+    if isinstance(source, nib.filebasedimages.FileBasedImage):
+        return source.get_filename() or "the image", source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"An image is a path or a nibabel image, not a {type(source).__name__}.")
+    if not os.path.isfile(source):
+        raise InputError(f"There is no file {source}. Check the path.")
+    with _reading(str(source)):
+        return str(source), nib.load(source)
 
 
 def load_region(mask: Any, image: Image) -> Region:

@@ -1,6 +1,6 @@
 """A batch of fits as maps."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +24,27 @@ def posterior_maps(fit: Fit, region: Region) -> dict[str, Any]:
     for name in fit.mean:
         for kind, values in (("mean", fit.mean[name]), ("sd", fit.sd[name])):
             maps[f"{file_safe(name)}_{kind}"] = region.image(usable_only(values, fit.converged))
-    # A parameter's name cannot hold a dot once it is safe, so these never clash with one.
-    for suffix, noise in (("", fit.noise), ("_sd", fit.noise_sd)):
-        for name, values in (noise or {}).items():
-            maps[f"noise.{name}{suffix}"] = region.image(usable_only(values, fit.converged))
+    maps |= noise_maps([fit], region)
+    if fit.info["point"]:
+        adjusted = usable_only(fit.adjusted_free_energy, fit.converged)
+        maps["adjusted_free_energy"] = region.image(adjusted, np.float64)
     for name in ("free_energy", "optima", "pareto_k", "corrected_log_evidence"):
         if (values := getattr(fit, name)) is not None:
             maps[name] = region.image(usable_only(values, fit.converged), np.float64)
     maps["status"] = region.image(fit.status, np.uint8)
+    return maps
+
+
+def noise_maps(fits: Sequence[Fit], region: Region) -> dict[str, Any]:
+    """Images of the noise parameters and their SDs. Several runs lie along the last axis."""
+    maps = {}
+    for name in fits[0].noise or {}:
+        for suffix, field in (("", "noise"), ("_sd", "noise_sd")):
+            runs = [usable_only(getattr(fit, field)[name], fit.converged) for fit in fits]
+            # A parameter's name holds no dot once it is safe, so these never clash with one.
+            maps[f"noise.{name}{suffix}"] = region.image(
+                np.stack(runs, -1) if runs[1:] else runs[0]
+            )
     return maps
 
 

@@ -33,7 +33,7 @@ def as_space(given: Any) -> Space:
         )
         return Space(tuple(names), np.asarray(values), ())
     fits = {name: item for name, item in given.items() if isinstance(item, Fit)}
-    _require_comparable(fits)
+    require_comparable({name: fit.info for name, fit in fits.items()})
     columns = {
         name: np.where(item.converged, item.adjusted_free_energy, np.nan)
         if name in fits
@@ -52,10 +52,12 @@ def as_space(given: Any) -> Space:
     )
 
 
-def _require_comparable(fits: dict[Any, Fit]) -> None:
+def require_comparable(infos: Mapping[Any, Mapping[str, Any]]) -> None:
     """Refuse what the fits' records show cannot be compared. A raw energy records nothing."""
-    known = {name: fit.info for name, fit in fits.items() if "flat_prior" in fit.info}
-    remedy = "Give every model a proper prior (method='vb' or 'em'), or use vbjax.cv_log_evidence."
+    known = {name: info for name, info in infos.items() if "flat_prior" in info}
+    remedy = (
+        "Give every model a proper prior (method vb or em), or use cvLME (vbjax.cv_log_evidence)."
+    )
     for name, info in known.items():
         if info["method"] == "conjugate" and info["flat_prior"]:
             raise InputError(f"{name!r} has an improper prior, and so no evidence. {remedy}")

@@ -1,0 +1,138 @@
+"""Events and confounds of an fMRI run, from files or data frames."""
+
+import fnmatch
+import os
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vbjax.errors import FitWarning, InputError, unknown_name
+from vbjax.files.tables import MISSING, Table, as_table, canonical
+
+MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+
+
+class Condition(NamedTuple):
+    """The events of one regressor, in seconds."""
+
+    onsets: np.ndarray
+    durations: np.ndarray
+    heights: np.ndarray
+
+
+def read_events(
+    source: Any, column: str | None = None, modulators: Any = ()
+) -> dict[str, Condition]:
+    """The conditions of a BIDS table, or the one of a three-column file, which may be NAME=FILE.
+
+    Each modulator adds `CONDITION_x_COLUMN`, centred, wherever it varies within a condition.
+    """
+    name = None
+    if isinstance(source, str) and "=" in source and not os.path.exists(source):
+        name, _, source = source.partition("=")
+    table = as_table(source, "events")
+    duration: int | None
+    height: int | None
+    if table.header is None:
+        if len(table.names) != 3 or column or modulators:
+            raise InputError(
+                f"{table.source} has no header. Give a table with the columns onset, duration and "
+                "trial_type, or FSL's three columns, which allow no further ones."
+            )
+        name, (onset, duration, height) = (
+            name or Path(table.source).name.partition(".")[0],
+            range(3),
+        )
+    else:
+        onset, duration, height = (
+            table.index("onset"),
+            table.find("duration"),
+            table.find("modulation"),
+        )
+    onsets, count = table.numbers(onset), len(table.rows)
+    durations = (
+        np.zeros(count) if duration is None else np.nan_to_num(table.numbers(duration), posinf=-1)
+    )
+    heights = np.ones(count) if height is None else table.numbers(height)
+    for at, wrong, problem in (
+        (onset, np.isinf(onsets), "is no time"),
+        (duration, durations < 0, "is no duration. Write zero or more seconds"),
+        (height, ~np.isfinite(heights), "is no height. Write a number"),
+    ):
+        if at is not None and wrong.any():
+            raise table.fault(int(wrong.argmax()), at, problem)
+
+    labels = _labels(table, name, column)
+    used = np.isfinite(onsets) & (labels != "")
+    if not used.all():
+        note = (
+            f"{table.source}: left out {np.sum(~used)} of {count} rows, with no onset or condition."
+        )
+        warnings.warn(note, FitWarning, stacklevel=2)
+    conditions, values = {}, {m: table.numbers(table.index(m)) for m in modulators}
+    order = np.argsort(onsets, kind="stable")
+    for label in sorted(set(labels[used & (heights != 0)].tolist())):
+        rows = order[(used & (labels == label))[order]]
+        conditions[label] = Condition(onsets[rows], durations[rows], heights[rows])
+        for modulator, value in values.items():
+            known = rows[np.isfinite(value[rows])]
+            if len(set(value[known])) > 1:
+                centred = value[known] - value[known].mean()
+                conditions[f"{label}_x_{modulator}"] = Condition(
+                    onsets[known], durations[known], centred
+                )
+    return conditions
+
+
+def _labels(table: Table, name: str | None, column: str | None) -> np.ndarray:
+    index = table.index(column) if column else table.find("trial_type")
+    if name is not None or index is None:
+        return np.full(len(table.rows), name or "event")
+    return np.array(
+        ["" if text.lower() in MISSING else canonical(text) for text in table.text(index)], str
+    )
+
+
+def read_confounds(source: Any, scans: int, patterns: Any = ()) -> dict[str, np.ndarray]:
+    """The columns that match `patterns`. By default all, or of fMRIPrep's the six of motion.
+
+    A missing value in the first row, as in a derivative, becomes the column's mean.
+    """
+    table = as_table(source, "confounds")
+    if len(table.rows) != scans:
+        raise InputError(
+            f"{table.source} has {len(table.rows)} rows, but its run has {scans} scans. Give a row "
+            "for each scan, and the files in the order of the runs."
+        )
+    if not patterns and all(table.find(name) is not None for name in MOTION):
+        patterns = MOTION
+    chosen = [] if patterns else list(range(len(table.names)))
+    for pattern in patterns:
+        if any(sign in pattern for sign in "*?["):
+            found = [
+                i
+                for i, name in enumerate(table.names)
+                if fnmatch.fnmatch(name.lower(), pattern.lower())
+            ]
+            if not found:
+                warnings.warn(
+                    f"{table.source}: {unknown_name('column', pattern, table.names)}",
+                    FitWarning,
+                    stacklevel=2,
+                )
+            chosen += found
+        else:
+            chosen.append(table.index(pattern))
+    columns = {}
+    for index in dict.fromkeys(chosen):
+        values = table.numbers(index)
+        if not (known := np.isfinite(values[1:])).all():
+            raise table.fault(
+                int(known.argmin()) + 1, index, "is no number. Mend it, or choose other columns"
+            )
+        values[0] = values[0] if np.isfinite(values[0]) else values[1:].mean()
+        name = table.names[index]
+        columns[f"{name} {index + 1}" if name in columns else name] = values
+    return columns

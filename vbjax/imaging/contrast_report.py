@@ -1,0 +1,96 @@
+"""The report's section on one contrast: its thresholded map and its peaks."""
+
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from vbjax.imaging.figures import draw_map, panels
+from vbjax.imaging.inference import Finding, discoveries
+from vbjax.imaging.report import Section
+from vbjax.imaging.spaces import Region, Volume
+
+FDR, MOST_PEAKS = 0.05, 10
+
+
+def contrast_section(
+    title: str, finding: Finding, region: Region, more: tuple[Any, ...] = ()
+) -> Section:
+    """The z map under the false discovery rate, the posterior probabilities, and the peaks."""
+    contrast, passed = finding.contrast, discoveries(finding.contrast, FDR)
+    limit = max(np.abs(contrast.z[passed]).max(initial=0), 3)
+    figure, axes = panels(1 + (finding.probability is not None), height=4.2)
+    figure.set_figwidth(5.4 * len(axes))
+    shown = np.where(passed | np.isnan(contrast.z), contrast.z, 0)
+    figure.colorbar(
+        draw_map(axes[0], region, shown, "coolwarm", vmin=-limit, vmax=limit),
+        ax=axes[0],
+        shrink=0.8,
+    )
+    axes[0].set_title(f"z, at a false discovery rate of {FDR}")
+    text = f"{passed.sum():,} of {len(passed):,} voxels pass" + (
+        ", two-sided." if contrast.kind == "t" else " the F test."
+    )
+    if finding.probability is not None:
+        figure.colorbar(
+            draw_map(axes[1], region, finding.probability, "magma", vmin=0, vmax=1),
+            ax=axes[1],
+            shrink=0.8,
+        )
+        axes[1].set_title(f"probability that the effect exceeds {finding.threshold:.3g}")
+        text += f" The prior over voxels has an SD of {finding.prior_sd:.3g}."
+    figures = [figure, *more]
+    if isinstance(region.space, Volume) and min(region.space.shape) > 8 and passed.any():
+        figures.insert(0, _through_the_peak(region, np.where(passed, contrast.z, 0), limit))
+
+    rows: list[list[Any]] = [["voxel", "mm", contrast.kind, "dof", "z", "p"]]
+    for item in peaks(finding, region, passed)[:MOST_PEAKS]:
+        place, space = region.place(item), region.space
+        mm = (
+            nib.affines.apply_affine(space.affine, place).round().astype(int).tolist()
+            if isinstance(space, Volume)
+            else []
+        )
+        rows.append(
+            [
+                place,
+                ", ".join(map(str, mm)),
+                *(v[item] for v in (contrast.stat, contrast.dof, contrast.z, contrast.p_value)),
+            ]
+        )
+    return Section(title, text, figures, rows if len(rows) > 1 else [])
+
+
+def peaks(finding: Finding, region: Region, passed: np.ndarray) -> np.ndarray:
+    """The local maxima of |z| among the voxels that `passed`, the highest first."""
+    from scipy.ndimage import maximum_filter
+
+    z = finding.contrast.z
+    height = np.where(passed, np.abs(z) if finding.contrast.kind == "t" else z, -np.inf)
+    around = maximum_filter(
+        region.fill(height, -np.inf).reshape(region.space.shape, order="F"), size=5
+    )
+    found = np.flatnonzero(passed & (height == around.ravel("F")[region.indices]))
+    return found[np.argsort(-height[found], kind="stable")]
+
+
+def _through_the_peak(region: Region, z: np.ndarray, limit: float) -> Any:
+    """Slices through the peak, by nilearn, over the shape of the mask."""
+    from matplotlib.figure import Figure
+    from nilearn.plotting import plot_stat_map
+
+    assert isinstance(region.space, Volume)
+    figure, peak = Figure(figsize=(10, 3.2)), region.place(int(np.abs(z).argmax()))
+    where = nib.affines.apply_affine(region.space.affine, peak).tolist()
+    backdrop = region.image(np.ones(len(z)))
+    plot_stat_map(
+        region.image(z),
+        backdrop,
+        where,
+        figure=figure,
+        vmax=limit,
+        black_bg=False,
+        dim=1,
+        draw_cross=False,
+    )
+    return figure

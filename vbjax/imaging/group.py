@@ -1,0 +1,128 @@
+"""A group's mixed-effects maps, from each subject's results."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+
+from vbjax.batch.chunks import BatchOptions
+from vbjax.engine.status import is_usable
+from vbjax.errors import InputError, unknown_name
+from vbjax.files.folders import file_safe
+from vbjax.files.tables import MISSING, is_value, read_table
+from vbjax.imaging.inference import combine, contrast_stem, map_name, with_empirical_prior
+from vbjax.imaging.maps import usable_only
+from vbjax.imaging.results import ImageResults, Stored, common_region
+from vbjax.linear.contrast import as_weights
+from vbjax.linear.mixed import fit_mixed
+
+
+def fit_group(
+    paths: Sequence[str],
+    contrast: str,
+    covariates: str | None,
+    threshold: float | None,
+    **options: Unpack[BatchOptions],
+) -> ImageResults:
+    """Test the group's mean of one t contrast, and the effect of each covariate on it."""
+    folders, stem = [Stored(path) for path in paths], contrast_stem(contrast)
+    if len({folder.folder.resolve() for folder in folders}) < len(folders):
+        raise InputError("A folder is given twice. Give each subject once.")
+    for folder in folders:
+        known = folder.record.get("contrasts", {})
+        if contrast not in known:
+            raise InputError(f"{folder.folder}: {unknown_name('contrast', contrast, known)}")
+        if known[contrast]["kind"] != "t":
+            raise InputError(
+                f"{contrast!r} is an F contrast in {folder.folder}. Give a t contrast."
+            )
+        if folder.record["in_percent"] != folders[0].record["in_percent"]:
+            raise InputError(
+                f"Only one of {folders[0].folder} and {folder.folder} is scaled. Scale both alike."
+            )
+    columns = {} if covariates is None else _covariates(covariates, len(folders))
+    X, names = np.column_stack([np.ones(len(folders)), *columns.values()]), ["the mean", *columns]
+    if len(folders) <= X.shape[1]:
+        raise InputError(
+            f"{len(folders)} subjects are too few for {X.shape[1]} columns. Give more."
+        )
+    for name in names:
+        as_weights({name: 1}, X, names)
+
+    region = common_region(folders)
+    effects, variances = (
+        np.column_stack(
+            [folder.load(map_name(stem, stat)).read(region.indices)[0] for folder in folders]
+        )
+        for stat in ("effect", "variance")
+    )
+    fit = fit_mixed(effects, variances, X, **options)
+    usable, peak = (
+        is_usable(fit.status),
+        np.mean([f.record["contrasts"][contrast]["peak"] for f in folders]),
+    )
+    maps = {
+        "between_subject_variance": region.image(usable_only(fit.between, usable)),
+        "status": region.image(fit.status, np.uint8),
+    }
+    findings = {}
+    for i, name in enumerate(names):
+        found = combine(
+            "t", [(fit.beta[:, i, None], fit.cov[:, i, i, None, None], float(fit.dof))], usable
+        )
+        findings[name] = with_empirical_prior(
+            found, None if i or threshold is None else threshold / peak
+        )
+        maps |= findings[name].maps(f"{stem}_covariate-{file_safe(name)}" if i else stem, region)
+
+    def sections() -> list[Any]:
+        from vbjax.imaging.contrast_report import contrast_section
+        from vbjax.imaging.figures import map_figure
+        from vbjax.imaging.report import Section, status_section
+
+        between = map_figure(region, {"between-subject variance": usable_only(fit.between, usable)})
+        methods = (
+            f"The effects of {len(folders)} subjects were weighted by their own variance plus a "
+            "between-subject variance, estimated at each voxel by ReML with vbjax (Friston et al. "
+            "2007). Tests follow Knapp and Hartung (2003). Covariates were centred."
+        )
+        return [
+            *(
+                contrast_section(f"{contrast}: {name}", finding, region)
+                for name, finding in findings.items()
+            ),
+            Section("Between subjects", "Where it is zero, the status is BOUNDARY.", [between]),
+            status_section(region, fit.status),
+            Section("Methods", methods),
+        ]
+
+    notes = [f"{len(folders)} subjects, and {len(region.indices):,} voxels within all their masks."]
+    return ImageResults(
+        maps,
+        {"columns": names},
+        notes,
+        f"Group analysis of {contrast}",
+        region,
+        fit.status,
+        sections,
+    )
+
+
+def _covariates(path: str, subjects: int) -> dict[str, np.ndarray]:
+    """Centred columns. Text is a factor, unless it differs in every row as subjects' names do."""
+    table, columns = read_table(path), {}
+    if len(table.rows) != subjects:
+        raise InputError(
+            f"{path} has {len(table.rows)} rows for {subjects} subjects. Give one each, in order."
+        )
+    for name in table.names:
+        texts = table.text(index := table.index(name))
+        if missing := [row for row, text in enumerate(texts) if text.lower() in MISSING]:
+            raise table.fault(
+                missing[0], index, "is missing. Give a value, or leave the subject out"
+            )
+        if any(map(is_value, texts)):
+            columns[name] = table.finite(index)
+        elif len(levels := sorted(set(texts))) < subjects:
+            columns |= {f"{name}-{level}": 1.0 * (np.array(texts) == level) for level in levels[1:]}
+    return {name: column - column.mean() for name, column in columns.items()}

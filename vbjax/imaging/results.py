@@ -1,0 +1,76 @@
+"""What an analysis of images gives: maps, a record of how they were made, and a report."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vbjax.errors import InputError
+from vbjax.files.atomic import PathLike
+from vbjax.files.folders import check_folder, read_record, writing_results
+from vbjax.imaging.images import Image, load_image
+from vbjax.imaging.maps import write_maps
+from vbjax.imaging.spaces import Region, require_same_space
+
+
+@dataclass(frozen=True, repr=False)
+class ImageResults:
+    """`maps` holds nibabel images under the names of their files. `notes` says what was chosen."""
+
+    maps: dict[str, Any]
+    record: dict[str, Any]
+    notes: list[str]
+    _title: str
+    _region: Region
+    _status: np.ndarray
+    _sections: Callable[[], Sequence[Any]] = field(compare=False)
+
+    def save(self, folder: PathLike, *, overwrite: bool = False, report: bool = True) -> None:
+        """Write the maps, `record.json` and `report.html`."""
+        check_folder(folder, overwrite)
+        with writing_results(folder, self.record | {"notes": self.notes}, overwrite) as draft:
+            write_maps(self.maps, self._region, draft)
+            if report:
+                from vbjax.imaging.report import Section, write_report
+
+                given = self.record.get("arguments", {}).items()
+                rows = [
+                    [k, " ".join(map(str, v)) if isinstance(v, list) else v] for k, v in given if v
+                ]
+                inputs = Section(
+                    "Inputs", " ".join(self.notes), table=[["argument", "value"], *rows]
+                )
+                write_report(draft, self._title, lambda: [*self._sections(), inputs])
+
+
+class Stored:
+    """A folder of finished results."""
+
+    def __init__(self, folder: PathLike) -> None:
+        self.folder, self.record = Path(folder), read_record(folder)
+
+    def find(self, name: str) -> Path | None:
+        """The file of one map."""
+        suffixes = (".nii.gz", ".func.gii", ".dscalar.nii")
+        return next(
+            (self.folder / (name + s) for s in suffixes if name + s in self.record["files"]), None
+        )
+
+    def load(self, name: str) -> Image:
+        """One map."""
+        if (path := self.find(name)) is None:
+            raise InputError(f"{self.folder} has no map {name}. Make it again with one.")
+        return load_image(path)
+
+
+def common_region(folders: Sequence[Stored]) -> Region:
+    """The voxels that lie within every folder's mask."""
+    statuses = [folder.load("status") for folder in folders]
+    for status in statuses:
+        require_same_space(statuses[0].name, statuses[0].space, status.name, status.space)
+    indices = np.flatnonzero(np.all([status.read()[0] > 0 for status in statuses], axis=0))
+    if not indices.size:
+        raise InputError("The folders' masks have no voxel in common. Fit them within one mask.")
+    return Region(statuses[0].space, indices)
