@@ -112,7 +112,7 @@ def test_progress(capsys):
 
 
 @pytest.mark.timeout(200, method="thread")
-@pytest.mark.parametrize("size", [4, 24])
+@pytest.mark.parametrize("size", [4, 12, 24])
 def test_an_energy_that_calls_lapack_does_not_hang(size):
     def energy(params, y):
         V = jnp.exp(params["a"]) * jnp.eye(size) + jnp.exp(params["b"])

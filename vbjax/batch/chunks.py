@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
@@ -131,8 +132,7 @@ def run_chunks(
         kernel = next(_completed(pool, [(build,)], 1))
         most = min(options.get("chunk_size") or kernel.capacity, kernel.capacity)
         edges = _edges(count, most, threads)
-        blas = _one_blas_thread() if kernel.thread_safe else nullcontext()
-        with blas, _progress(count, options.get("progress")) as bar:
+        with _one_blas_thread(), _progress(count, options.get("progress")) as bar:
             calls = ((work, *span) for span in itertools.pairwise(edges))
             for span, result in _completed(pool, calls, 2 * threads):
                 joined = _allocate(result, count) if joined is None else joined
@@ -165,9 +165,13 @@ def _in_double_precision(function: Callable[..., Any], *args: Any) -> Any:
 
 @contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """NumPy's own threads would only compete with ours. The last batch to end lifts the limit."""
+    """BLAS's own threads would only compete with ours. The last batch to end lifts the limit."""
     with _LIMITING:
-        _limits.append(_limits[0] if _limits else _libraries().limit(limits=1, user_api="blas"))
+        _limits.append(
+            _limits[0]
+            if _limits
+            else _libraries("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
+        )
     try:
         yield
     finally:
@@ -178,7 +182,8 @@ def _one_blas_thread() -> Iterator[None]:
 
 
 @cache
-def _libraries() -> Any:
+def _libraries(with_scipy: bool) -> Any:
+    """The BLAS libraries that are loaded. SciPy, whose LAPACK JAX uses, brings its own."""
     import threadpoolctl
 
     return threadpoolctl.ThreadpoolController()

@@ -19,8 +19,9 @@ from vbjax.batch.chunks import Kernel, compile_kernel, padded
 from vbjax.batch.mapping import abstract, count_lanes, with_items
 from vbjax.engine import loop
 from vbjax.engine.derivatives import Problem
+from vbjax.engine.linalg import LAPACK_ABOVE
 from vbjax.engine.solve import Settings, void
-from vbjax.engine.steps import StepRule
+from vbjax.engine.steps import RULES, StepRule
 from vbjax.engine.stopping import RUNNING
 from vbjax.engine.tracing import explaining_derivatives
 
@@ -147,11 +148,15 @@ def loop_kernel(problem: Problem, settings: Settings, like: loop.Args) -> Kernel
 def _plan(problem: Problem, rule: StepRule, structure: Any, shapes: Any, dtype: Any) -> Plan:
     like, size = structure.unflatten(shapes), sum(problem.sizes)
 
+    lapack = max(problem.sizes) > LAPACK_ABOVE or rule is RULES["temporal"]
+
     def energy(args: loop.Args) -> Any:
         mean, item = args.item
         return problem.energy(loop.split(problem, mean), args._replace(item=item), None)
 
-    lanes = count_lanes(energy, like._replace(item=(np.zeros(size, dtype), like.item)), size)
+    lanes = count_lanes(
+        energy, like._replace(item=(np.zeros(size, dtype), like.item)), size, lapack
+    )
     state = jax.jit(lambda: pack(loop.start(problem, jnp.zeros((size, 1), dtype)), dtype))()
     solution = jax.eval_shape(lambda: loop.blank_solution(problem, dtype))
     height = sum(leaf.size for leaf in jax.tree.leaves(solution))

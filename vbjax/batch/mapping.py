@@ -10,10 +10,13 @@ import numpy as np
 
 from vbjax.batch.chunks import Kernel, compile_kernel, padded
 from vbjax.engine.loop import Args
+from vbjax.engine.runtime import calls_lapack
 
 TILE_ENTRIES = 24_000
 """The entries of a tile's largest array that keep the work in the second-level cache."""
 MOST_LANES = 120
+UNSHARED_FLOPS = 40_000
+"""A batch of LAPACK calls below this cost stays on its own thread, and so cannot deadlock."""
 TILES_A_CALL = 8
 CALLS_A_CHUNK = 8
 
@@ -47,16 +50,20 @@ def with_items(like: Args, count: int) -> Args:
     return like._replace(item=items)
 
 
-def count_lanes(function: Callable[[Args], Any], like: Args, copies: int = 1) -> int:
+def count_lanes(
+    function: Callable[[Args], Any], like: Args, copies: int = 1, lapack: bool = False
+) -> int:
     """How many items a tile holds, if each needs `copies` of its largest array in `function`."""
     marker = 1009  # a length by which to know the items' axis
-    equations = jax.make_jaxpr(jax.vmap(function, (Args(0, None),)))(with_items(like, marker)).eqns
-    arrays = [v.aval for equation in equations for v in equation.outvars if marker in v.aval.shape]
+    jaxpr = jax.make_jaxpr(jax.vmap(function, (Args(0, None),)))(with_items(like, marker))
+    arrays = [v.aval for equation in jaxpr.eqns for v in equation.outvars if marker in v.aval.shape]
     largest = max([copies, *(array.size // marker for array in arrays)])
     in_cache = TILE_ENTRIES // (largest * copies)
     # Below some 50 lanes the cost of starting each operation outweighs that of missing the cache.
     worthwhile = min(56, 16 * TILE_ENTRIES // (largest * copies))
     lanes = min(max(in_cache, worthwhile, 1), MOST_LANES)
+    if lapack or calls_lapack(jaxpr):
+        lanes = min(lanes, max(int(UNSHARED_FLOPS / (largest * copies) ** 1.5), 1))
     return lanes if lanes < 8 else lanes - lanes % 8
 
 

@@ -11,6 +11,7 @@ from vbjax.engine.blocks import split
 from vbjax.engine.covariance import square_root
 from vbjax.engine.derivatives import Problem
 from vbjax.engine.loop import Args
+from vbjax.engine.runtime import calls_lapack
 
 DRAWS_AT_ONCE = 100
 
@@ -37,7 +38,8 @@ def check(problem: Problem, args: Args) -> tuple[Array, Array]:
             )
         return problem.energy(tuple(parts), Args(item, shared), None) - log_q
 
-    logs = jax.lax.map(log_weight, normals, batch_size=DRAWS_AT_ONCE)
+    singly = calls_lapack(jax.make_jaxpr(log_weight)(normals[0]))
+    logs = jax.lax.map(log_weight, normals, batch_size=None if singly else DRAWS_AT_ONCE)
     logs = jnp.where(
         jnp.isnan(logs), -jnp.inf, logs
     )  # where the model is undefined, it has no mass

@@ -1,5 +1,6 @@
 """Precision and compilation: how a plain call runs, without touching JAX's global settings."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -30,6 +31,16 @@ def precision() -> Iterator[None]:
     """Float64 in this thread, unless a caller's transformation has set the precision."""
     with jax.enable_x64(bool(jax.config.read("jax_enable_x64")) if is_traced() else True):
         yield
+
+
+def calls_lapack(jaxpr: Any) -> bool:
+    """Whether a trace factorises or solves a matrix.
+
+    XLA shares a large batch of such calls among its threads and waits for them. Two at once, even
+    within one computation, can hold all the threads, and then wait for good.
+    """
+    names = "cholesky|lu|triangular_solve|eigh?|svd|qr|geqrf|geqp3|householder_product|schur"
+    return bool(re.search(rf"= ({names}|hessenberg|tridiagonal\w*)\b", str(jaxpr)))
 
 
 @cache
