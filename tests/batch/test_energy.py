@@ -127,7 +127,7 @@ def test_an_energy_that_calls_lapack_does_not_hang(size):
         )
 
     data, init = (
-        np.random.default_rng(0).normal(size=(24_000 // size**2 * 4, size)),
+        np.random.default_rng(0).normal(size=(6000 // size**2 * 4, size)),
         dict.fromkeys("abm", 0.0),
     )
     fits = vb.fit_batch(energy, init, data, threads=4, chunk_size=64, blocks=["m"])

@@ -73,6 +73,9 @@ def test_labels_gaps_and_modulators(tmp_path):
     [
         ("onset\tduration\n1\t-2\n", read_events, "line 2.*no duration"),
         ("start\tduration\n1\t2\n", read_events, "Unknown column 'onset'"),
+        ("onset\tduration\n#DIV/0!\t2\n3\t2\n", read_events, "line 2.*not a number"),
+        ("onset\tduration\ns\ts\n3\t2\n", read_events, "line 2.*not a number"),
+        ("a\tb\ninf\t2\n1\t2\n", lambda path: read_confounds(path, 2), "line 2, column 'a'"),
         ("1 2\n3 4\n", read_events, "no header"),
         ("a\tb\n1\t2\n", lambda path: read_confounds(path, 3), "1 rows.*3 scans"),
         ("a\tb\n1\t2\nn/a\t2\n", lambda path: read_confounds(path, 2), "line 3, column 'a'"),
@@ -82,3 +85,10 @@ def test_refusals(tmp_path, text, read, message):
     (tmp_path / "table").write_text(text)
     with pytest.raises(InputError, match=message):
         read(tmp_path / "table")
+
+
+def test_labels_that_differ_in_spelling_alone(tmp_path):
+    text = "onset,trial_type\n1,caf\u00e9\n2,cafe\u0301\n3,house\n4,House\n"
+    (tmp_path / "e.csv").write_text(text, "utf-8")
+    with pytest.warns(FitWarning, match="'House', 'house' count as different"):
+        assert list(read_events(tmp_path / "e.csv")) == ["House", "caf\u00e9", "house"]

@@ -2,13 +2,14 @@
 
 import fnmatch
 import os
+import unicodedata
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from vbjax.errors import FitWarning, InputError, unknown_name
+from vbjax.errors import FitWarning, InputError, listing, unknown_name
 from vbjax.files.tables import MISSING, Table, as_table, canonical
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
@@ -71,6 +72,7 @@ def read_events(
             f"{table.source}: left out {np.sum(~used)} of {count} rows, with no onset or condition."
         )
         warnings.warn(note, FitWarning, stacklevel=2)
+    _warn_of_near_twins(table, sorted(set(labels[used].tolist())))
     conditions, values = {}, {m: table.numbers(table.index(m)) for m in modulators}
     order = np.argsort(onsets, kind="stable")
     for label in sorted(set(labels[used & (heights != 0)].tolist())):
@@ -84,6 +86,15 @@ def read_events(
                     onsets[known], durations[known], centred
                 )
     return conditions
+
+
+def _warn_of_near_twins(table: Table, labels: list[str]) -> None:
+    keys = [unicodedata.normalize("NFKC", label).casefold().strip(".") for label in labels]
+    if twins := [label for label, key in zip(labels, keys, strict=True) if keys.count(key) > 1]:
+        note = (
+            f"{table.source}: {listing(twins)} count as different conditions. Check the spelling."
+        )
+        warnings.warn(note, FitWarning, stacklevel=3)
 
 
 def _labels(table: Table, name: str | None, column: str | None) -> np.ndarray:
@@ -128,9 +139,9 @@ def read_confounds(source: Any, scans: int, patterns: Any = ()) -> dict[str, np.
     columns = {}
     for index in dict.fromkeys(chosen):
         values = table.numbers(index)
-        if not (known := np.isfinite(values[1:])).all():
+        if not (known := np.isfinite(values) | (np.isnan(values) & (np.arange(scans) == 0))).all():
             raise table.fault(
-                int(known.argmin()) + 1, index, "is no number. Mend it, or choose other columns"
+                int(known.argmin()), index, "is no number. Mend it, or choose other columns"
             )
         values[0] = values[0] if np.isfinite(values[0]) else values[1:].mean()
         name = table.names[index]

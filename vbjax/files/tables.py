@@ -5,6 +5,7 @@ import csv
 import gzip
 import os
 import re
+import unicodedata
 import warnings
 import zlib
 from collections import Counter
@@ -109,7 +110,9 @@ def read_table(path: PathLike) -> Table:
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if number > first and line.strip(" \t;,\xa0") and not re.match(r'"?sep=.|\s*#(?!N/A)', line)
+        if number > first
+        and line.strip(" \t;,\xa0")
+        and not re.match(r'"?sep=.|\s*#(?!N/A|[A-Z/0]+[!?])', line)
     ]
     if not lines:
         raise InputError(f"{path} holds no table. Check that it was saved whole.")
@@ -210,7 +213,12 @@ def _below_title(rows: list[Row]) -> list[Row]:
         above_header = not any(
             _NUMBER.fullmatch(_signed(cell)) or cell.lower() == "n/a" for cell in below
         )
-        return above_header or filled == 1 < sum(map(bool, below)) - 1 or len(cells) < width - 1
+        alike = len(cells) == len(below) and filled >= sum(map(bool, below)) > 1
+        return (
+            (above_header and not alike)
+            or filled == 1 < sum(map(bool, below)) - 1
+            or len(cells) < width - 1
+        )
 
     start = 0
     while start < len(rows) - 1 and is_title(rows[start][1], rows[start + 1][1]):
@@ -255,7 +263,7 @@ def canonical(text: str) -> str:
     return (
         f"{float(_signed(text).replace(',', '.')):.15g}"
         if _NUMBER.fullmatch(_signed(text))
-        else text
+        else unicodedata.normalize("NFC", text)
     )
 
 
