@@ -13,8 +13,9 @@ from vbjax.batch.search import fingerprint, search_kernel
 from vbjax.batch.sources import Items, named_leaves
 from vbjax.engine import runtime
 from vbjax.engine.arrays import Leaf, Skeleton, namespace, take_apart
+from vbjax.engine.assembly import assemble
 from vbjax.engine.blocks import Layout, Names, make_layout
-from vbjax.engine.energy import EnergyProblem, assemble, scatter, trace_energy
+from vbjax.engine.energy import EnergyProblem, scatter, trace_energy
 from vbjax.engine.result import Fit
 from vbjax.engine.search import Outcome, search
 from vbjax.engine.solve import Settings

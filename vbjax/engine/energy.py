@@ -7,11 +7,11 @@ from typing import Any, Unpack
 
 from vbjax.engine import runtime
 from vbjax.engine.arrays import Skeleton, as_array, as_finite, as_params, namespace, take_apart
-from vbjax.engine.blocks import Layout, Names, make_layout, split
-from vbjax.engine.covariance import spread
+from vbjax.engine.assembly import assemble
+from vbjax.engine.blocks import Layout, Names, make_layout
 from vbjax.engine.derivatives import Parts
-from vbjax.engine.result import Fit, announce, make_info, to_host
-from vbjax.engine.search import Outcome, refuse_bad_start, search
+from vbjax.engine.result import Fit, announce, to_host
+from vbjax.engine.search import refuse_bad_start, search
 from vbjax.engine.solve import FitOptions, make_settings
 from vbjax.engine.state import Args
 from vbjax.engine.tracing import Traced, trace
@@ -128,43 +128,3 @@ def interleave(per_item: Sequence[bool], item: Sequence[Any], shared: Sequence[A
     """One item's arrays and the shared ones, back in the order of the data."""
     own, common = iter(item), iter(shared)
     return [next(own if is_own else common) for is_own in per_item]
-
-
-def assemble(layout: Layout, outcome: Outcome, **info: Any) -> Fit:
-    """The `Fit` of an outcome whose batch axes, if any, come first."""
-
-    def named(flat: Any) -> dict[str, Any]:
-        return layout.unflatten(split(flat, layout.sizes))
-
-    covariance, sd = spread(layout, outcome.solution.posterior.covariances, outcome.sd)
-    pairs = list(zip(layout.blocks, layout.points, strict=True))
-    gaussian = [list(block) for block, point in pairs if not point]
-    points = [name for block, point in pairs if point for name in block]
-    info.setdefault("method", "vb" if not points else "em" if gaussian else "ml")
-    return Fit(
-        mean=named(outcome.solution.mean),
-        sd=sd,
-        info=make_info(
-            parameters=[name for name, _ in layout.shapes], blocks=gaussian, point=points, **info
-        ),
-        _covariance=covariance,
-        **outcome_fields(outcome, named),
-    )
-
-
-def outcome_fields(outcome: Outcome, named: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
-    """The fields of a `Fit` that are alike for every model. `named` unpacks flat means."""
-    fields = outcome._asdict()
-    _, posterior, status, iterations = fields.pop("solution")
-    del fields["sd"]
-    if outcome.history is not None:
-        # Under a transformation the history keeps `max_iterations` rows, the unused ones NaN.
-        used = slice(None) if runtime.is_traced() else slice(int(iterations))
-        means, energies = (rows[used] for rows in outcome.history)
-        fields["history"] = {"mean": named(means), "free_energy": energies}
-    return fields | {
-        "free_energy": posterior.free_energy,
-        "adjusted_free_energy": posterior.adjusted_free_energy,
-        "status": status,
-        "iterations": iterations,
-    }

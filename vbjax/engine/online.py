@@ -13,9 +13,10 @@ import numpy as np
 from vbjax.engine import runtime
 from vbjax.engine.advice import explaining_derivatives
 from vbjax.engine.arrays import as_array, as_finite, as_params, positive_integer, take_apart
+from vbjax.engine.assembly import assemble
 from vbjax.engine.blocks import Layout, make_layout
 from vbjax.engine.derivatives import Quadratic, laplace, quadratic
-from vbjax.engine.energy import assemble, trace_energy
+from vbjax.engine.energy import trace_energy
 from vbjax.engine.first_order import descend
 from vbjax.engine.linalg import invert
 from vbjax.engine.result import Fit, announce, to_host

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from vbjax.engine.arrays import namespace
+from vbjax.engine.assembly import outcome_fields
 from vbjax.engine.blocks import Layout, split
 from vbjax.engine.covariance import Covariance, root, spread
-from vbjax.engine.energy import outcome_fields
 from vbjax.engine.records import Info, record, shared, static
 from vbjax.engine.result import Fit, plain
 from vbjax.engine.search import Outcome
