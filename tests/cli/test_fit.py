@@ -58,7 +58,9 @@ def test_earlier_results_are_kept_unless_asked(truth, tmp_path, capsys):
     assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
     assert main([*FIT.split(), "--overwrite", "--no-report"]) == 0
     listed = json.loads((tmp_path / "out" / "record.json").read_text())["files"]
-    assert listed == ["free_energy.nii.gz", "status.nii.gz", "w_mean.nii.gz", "w_sd.nii.gz"]
+    assert listed == [
+        f"{name}.nii.gz" for name in ("free_energy", "non_gaussianity", "status", "w_mean", "w_sd")
+    ]
     assert {path.name for path in (tmp_path / "out").iterdir()} == {
         *listed,
         "record.json",

@@ -1,54 +1,85 @@
 """`engine.search` for a chunk of items."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from vbjax.batch.kernels import Kernel
+from vbjax.batch.kernels import Check, Kernel, take
 from vbjax.batch.lanes import loop_kernel
 from vbjax.batch.mapping import map_kernel
 from vbjax.engine import importance
 from vbjax.engine.derivatives import Problem
 from vbjax.engine.fingerprint import digest_program
 from vbjax.engine.first_order import descend, warm_start
+from vbjax.engine.gaussianity import non_gaussianity, principal_axes
 from vbjax.engine.search import Outcome, Scatter, all_starts, best_of, normal_draws
 from vbjax.engine.solve import Settings
+from vbjax.engine.standard_errors import has_both_kinds, point_covariance, with_point_covariance
 from vbjax.engine.state import Args
+from vbjax.engine.status import Status, is_usable
 
 
 def fingerprint(settings: Settings) -> dict[str, Any]:
     """The settings as a tree of numbers and text. An optimiser counts by what it computes."""
+    values = dict(vars(settings))
+    if not settings.check:
+        del values["check"]  # checkpoints from before this setting must still match
     if (optimizer := settings.optimizer) is None:
-        return dict(vars(settings))
+        return values
 
     def step(x: Any) -> Any:
         return descend(optimizer, lambda x: (x**4).sum(), x, optimizer.init(x))
 
-    return vars(settings) | {"optimizer": digest_program(step, np.zeros(2))}
+    return values | {"optimizer": digest_program(step, np.zeros(2))}
 
 
 def search_kernel(problem: Problem, settings: Settings, like: Args, scatter: Scatter) -> Kernel:
     """The kernel that takes a chunk's `(starts, items)` to its `Outcome`."""
-    loop, warm, check = loop_kernel(problem, settings, like), None, None
+    loop = loop_kernel(problem, settings, like)
+    warm = weigh = probe = widen = None
     mean, covariances = np.zeros(sum(problem.sizes)), tuple(np.zeros((n, n)) for n in problem.sizes)
     if settings.optimizer is not None:
         static = problem, settings.optimizer, settings.optimizer_steps
         warm = map_kernel(warm_start, static, Args((like.item, mean), like.shared))
     if settings.importance_draws is not None:
         shared = like.shared, normal_draws(problem, settings)
-        check = map_kernel(importance.check, problem, Args((like.item, mean, covariances), shared))
+        weigh = map_kernel(importance.check, problem, Args((like.item, mean, covariances), shared))
+    if settings.check:
+        probed = like.item, mean, principal_axes(problem, covariances)
+        probe = map_kernel(non_gaussianity, problem, Args(probed, like.shared))
+    if has_both_kinds(problem):
+        widen = map_kernel(point_covariance, problem, Args((like.item, mean), like.shared))
 
-    def work(chunk: tuple[np.ndarray, Any], go_on: Callable[[], None]) -> Outcome:
+    def work(chunk: tuple[np.ndarray, Any], go_on: Check) -> Outcome:
         (starts, items), outcomes = chunk, []
         for first in all_starts(settings, starts, scatter):
             first = first if warm is None else warm.work((items, first), go_on)
             outcomes.append(Outcome(loop.work((first, items), go_on)))
         outcome = best_of(outcomes)
-        if check is None:
-            return outcome
         found = outcome.solution
-        k, evidence = check.work((items, found.mean, found.posterior.covariances), go_on)
-        return outcome._replace(pareto_k=k, corrected_log_evidence=evidence)
+        if weigh is not None:
+            corrections = weigh.work((items, found.mean, found.posterior.covariances), go_on)
+            outcome = outcome._replace(**corrections._asdict())
+        if probe is not None:
+            probed = items, found.mean, principal_axes(problem, found.posterior.covariances)
+            blank = np.full(len(starts), np.nan, found.mean.dtype)
+            factors = _fill(blank, is_usable(found.status), probe, probed, go_on)
+            outcome = outcome._replace(non_gaussianity=factors)
+        if widen is not None:
+            blank = np.full_like(found.posterior.covariances[problem.points.index(True)], np.nan)
+            finite = found.status < Status.NON_FINITE.value
+            covariance = _fill(blank, finite, widen, (items, found.mean), go_on)
+            outcome = outcome._replace(solution=with_point_covariance(problem, found, covariance))
+        return outcome
 
-    return Kernel(work, loop.capacity, all(k.thread_safe for k in (loop, warm, check) if k))
+    kernels = [kernel for kernel in (loop, warm, weigh, probe, widen) if kernel is not None]
+    return Kernel(work, loop.capacity, all(kernel.thread_safe for kernel in kernels))
+
+
+def _fill(
+    results: np.ndarray, chosen: np.ndarray, kernel: Kernel, items: Any, go_on: Check
+) -> np.ndarray:
+    """`results`, with the kernel's for the `chosen` items. The others never reach the energy."""
+    if chosen.any():
+        results[chosen] = kernel.work(take(items, chosen), go_on)
+    return results

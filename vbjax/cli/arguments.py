@@ -77,7 +77,14 @@ def _fit(commands: Any) -> None:
         "--importance-draws",
         type=int,
         metavar="N",
-        help="check the approximation, and map Pareto k",
+        help="map Pareto k, and means and SDs corrected by N weighted draws",
+    )
+    add(
+        "--no-check",
+        dest="check",
+        action="store_false",
+        default=None,
+        help="do not map how far each posterior is from Gaussian",
     )
 
 

@@ -9,8 +9,8 @@ import nibabel as nib
 import numpy as np
 from jax.scipy.stats import norm
 
-from vbjax.cli.fit import fit_voxels
 from vbjax.cli.job import job_options
+from vbjax.cli.voxel_fits import fit_voxels
 from vbjax.engine.result import Fit
 from vbjax.imaging.figures import map_figure
 from vbjax.imaging.fit_report import fit_sections
@@ -40,11 +40,10 @@ def run(arguments: Namespace) -> ImageResults:
     region = load_region(mask, image)
     truth = {name: volume.ravel("F")[region.indices] for name, volume in truth.items()}
     init = {"S0": 800.0, "T2": 100.0, "log_precision": -6.0}
-    model = {"energy": energy, "init": init, "blocks": ["log_precision"]}
     data = {"y": Voxels(image, region.indices), "t": ECHO_TIMES}
 
     began = time.perf_counter()
-    fit = fit_voxels(model, data, **job_options(arguments))
+    fit = fit_voxels(energy, data, init=init, blocks=["log_precision"], **job_options(arguments))
     seconds = time.perf_counter() - began
     notes = [f"Fitted {fit.status.size:,} voxels in {seconds:.1f} s, compiling included."]
     comparison = _comparison(fit, region, truth)

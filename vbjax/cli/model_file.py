@@ -6,15 +6,24 @@ import types
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from vbjax.cli.model_settings import FileSettings, read_settings
 from vbjax.engine import runtime
 from vbjax.errors import InputError
 from vbjax.nonlinear.model import Model
 
 
-def load_model_file(path: str) -> dict[str, Any]:
-    """The names that the file defines. It can import the files beside it, as a script can."""
+class ModelFile(NamedTuple):
+    """The model or the energy, the index into each voxel's data or None, and the settings."""
+
+    subject: Any
+    samples: Any
+    settings: FileSettings
+
+
+def load_model_file(path: str) -> ModelFile:
+    """What the file defines. It can import the files beside it, as a script can."""
     source, module = Path(path).read_bytes(), types.ModuleType("vbjax_model_file")
     module.__file__ = path
     sys.modules[module.__name__] = module
@@ -27,15 +36,18 @@ def load_model_file(path: str) -> dict[str, Any]:
     with faults_by_line(path), runtime.precision():
         exec(code, vars(module))
     own = [name for name in ("energy", "blocks", "point") if name in vars(module)]
-    if isinstance(vars(module).get("model"), Model):
+    is_model = isinstance(vars(module).get("model"), Model)
+    if is_model:
         if own:
             raise InputError(f"{path} defines both model and {own[0]}. Keep one of them.")
     elif missing := [name for name in ("energy", "init") if name not in vars(module)]:
         raise InputError(
             f"{path} does not define {' or '.join(missing)}. It needs a function "
-            "energy(params, data) and a dict init, or a vbjax.Model named model."
+            "energy(params, data) and an init, or a vbjax.Model named model."
         )
-    return vars(module)
+    subject = module.model if is_model else module.energy
+    settings = read_settings(path, source, vars(module))
+    return ModelFile(subject, vars(module).get("samples"), settings)
 
 
 @contextmanager

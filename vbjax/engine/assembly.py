@@ -21,6 +21,11 @@ def assemble(layout: Layout, outcome: Outcome, **info: Any) -> Fit:
     gaussian = [list(block) for block, point in pairs if not point]
     points = [name for block, point in pairs if point for name in block]
     info.setdefault("method", "vb" if not points else "em" if gaussian else "ml")
+    fields = outcome_fields(outcome, named)
+    if fields.get("corrected_mean") is not None:
+        fields["corrected_mean"] = named(fields["corrected_mean"])
+        # The draws hold the points fixed, so these keep their standard errors.
+        fields["corrected_sd"] = named(fields["corrected_sd"]) | {name: sd[name] for name in points}
     return Fit(
         mean=named(outcome.solution.mean),
         sd=sd,
@@ -28,7 +33,7 @@ def assemble(layout: Layout, outcome: Outcome, **info: Any) -> Fit:
             parameters=[name for name, _ in layout.shapes], blocks=gaussian, point=points, **info
         ),
         _covariance=covariance,
-        **outcome_fields(outcome, named),
+        **fields,
     )
 
 

@@ -1,7 +1,8 @@
 """Check the Laplace approximation by importance sampling (Vehtari et al. 2024)."""
 
 import math
-from typing import Any
+from functools import singledispatch
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +10,31 @@ from jax import Array
 
 from vbjax.engine.blocks import split
 from vbjax.engine.covariance import square_root
-from vbjax.engine.derivatives import Problem
+from vbjax.engine.derivatives import Parts, Problem
 from vbjax.engine.runtime import calls_lapack
 from vbjax.engine.state import Args
 
 DRAWS_AT_ONCE = 100
 
 
-def check(problem: Problem, args: Args) -> tuple[Array, Array]:
-    """Pareto k̂, and the log evidence, from draws of the posterior weighted by exp(L) / q.
+class Corrections(NamedTuple):
+    """What the weighted draws tell. The moments have the form that `in_user_units` gives."""
+
+    pareto_k: Array
+    corrected_log_evidence: Array
+    corrected_mean: Any
+    corrected_sd: Any
+    effective_draws: Array
+
+
+@singledispatch
+def in_user_units(problem: Any, parts: Parts, args: Args) -> Any:
+    """The arrays whose moments are corrected. A problem with transforms registers its own."""
+    return jnp.concatenate(parts)
+
+
+def check(problem: Problem, args: Args) -> Corrections:
+    """Pareto k̂, the log evidence and moments, from draws of the posterior weighted by exp(L) / q.
 
     The item holds the problem's item, the mean and the covariances; the shared arguments are the
     problem's, and standard normal draws. Points stay where they are.
@@ -25,27 +42,42 @@ def check(problem: Problem, args: Args) -> tuple[Array, Array]:
     (item, mean, covariances), (shared, normals) = jax.lax.stop_gradient(args)
     centres, roots = split(mean, problem.sizes), [square_root(cov) for cov in covariances]
 
-    def log_weight(z: Array) -> Array:
-        parts, log_q = [], jnp.zeros((), mean.dtype)
+    def weigh(z: Array) -> tuple[Array, Any]:
+        parts = []
+        log_q = jnp.zeros((), mean.dtype)
         for centre, root, part, point in zip(
             centres, roots, split(z, problem.sizes), problem.points, strict=True
         ):
-            parts.append(centre if point else centre + root @ part)
-            log_q -= (
-                0
-                if point
-                else jnp.sum(part**2 / 2 + jnp.log(jnp.sqrt(2 * jnp.pi) * jnp.diagonal(root)))
-            )
-        return problem.energy(tuple(parts), Args(item, shared), None) - log_q
+            if point:
+                parts.append(centre)
+            else:
+                parts.append(centre + root @ part)
+                log_q -= jnp.sum(part**2 / 2 + jnp.log(jnp.sqrt(2 * jnp.pi) * jnp.diagonal(root)))
+        log_weight = problem.energy(tuple(parts), Args(item, shared), None) - log_q
+        return log_weight, in_user_units(problem, tuple(parts), Args(item, shared))
 
-    singly = calls_lapack(jax.make_jaxpr(log_weight)(normals[0]))
-    logs = jax.lax.map(log_weight, normals, batch_size=None if singly else DRAWS_AT_ONCE)
-    logs = jnp.where(
-        jnp.isnan(logs), -jnp.inf, logs
-    )  # where the model is undefined, it has no mass
+    singly = calls_lapack(jax.make_jaxpr(weigh)(normals[0]))
+    logs, draws = jax.lax.map(weigh, normals, batch_size=None if singly else DRAWS_AT_ONCE)
+    # Where the model is undefined, it has no mass.
+    logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
     evidence = jax.nn.logsumexp(logs) - math.log(len(logs))
-    defined = jnp.isfinite(evidence)
-    return jnp.where(defined, pareto_k(logs), jnp.nan), jnp.where(defined, evidence, jnp.nan)
+    weights = jax.nn.softmax(logs)
+
+    def average(values: Array) -> Array:
+        each = weights.reshape(-1, *[1] * (values.ndim - 1))
+        return jnp.sum(jnp.where(each > 0, each * values, 0), axis=0)
+
+    # Measured from the centre, an entry that is held fixed gets an SD of exactly zero.
+    origin = in_user_units(problem, centres, Args(item, shared))
+    offsets = jax.tree.map(jnp.subtract, draws, origin)
+    found = Corrections(
+        pareto_k=pareto_k(logs),
+        corrected_log_evidence=evidence,
+        corrected_mean=jax.tree.map(lambda at, x: at + average(x), origin, offsets),
+        corrected_sd=jax.tree.map(lambda x: jnp.sqrt(average((x - average(x)) ** 2)), offsets),
+        effective_draws=1 / jnp.sum(weights**2),
+    )
+    return jax.tree.map(lambda value: jnp.where(jnp.isfinite(evidence), value, jnp.nan), found)
 
 
 def pareto_k(log_weights: Any) -> Array:

@@ -24,6 +24,9 @@ from vbjax.files.atomic import PathLike
 from vbjax.files.store import read_store, write_store
 
 FORMAT, FORMAT_VERSION = "vbjax fit", 1
+MOST_NON_GAUSSIANITY = 3.0
+"""Good fits of posteriordb stay below 2, and those with SDs far too wide are above 8."""
+MOST_PARETO_K = 0.7
 
 
 @record
@@ -31,7 +34,8 @@ class Fit:
     """A Gaussian posterior and a free energy. In a batch, the items are on every first axis.
 
     Attributes:
-        mean, sd: Dicts shaped like the parameters. For a point, `sd` is its standard error.
+        mean, sd: Dicts shaped like the parameters. For a point, `sd` is its standard error,
+            with the Gaussian blocks integrated out.
         free_energy: The approximate log evidence (Friston et al. 2007, A4.8).
         adjusted_free_energy: The same with the Occam term of the point block (A4.26, A4.31).
         status: A `Status` code for each fit. Check it, or `converged`, before using the rest.
@@ -40,8 +44,12 @@ class Fit:
         noise, noise_sd: For models with Gaussian noise, its parameters in natural units.
         history: On request, `mean` and `free_energy` at the start of each sweep.
         optima: With several `starts`, how many different optima they found.
+        non_gaussianity: The largest factor by which the energy's fall at ±2 SD differs from a
+            Gaussian's: 1 at best, and doubtful above 3. A batch has it with `check=True`.
         pareto_k, corrected_log_evidence: With `importance_draws`, the check of the Laplace
             approximation. Below 0.5 it is good; above 0.7 neither it nor the correction holds.
+        corrected_mean, corrected_sd, effective_draws: The moments of those weighted draws, shaped
+            like `mean`, and how many independent draws they are worth.
     """
 
     mean: dict[str, Any]
@@ -57,6 +65,10 @@ class Fit:
     optima: Any = None
     pareto_k: Any = None
     corrected_log_evidence: Any = None
+    non_gaussianity: Any = None
+    corrected_mean: dict[str, Any] | None = None
+    corrected_sd: dict[str, Any] | None = None
+    effective_draws: Any = None
     _covariance: Covariance
 
     @property
@@ -123,23 +135,41 @@ class Fit:
 
     def _notes(self) -> list[str]:
         """What a user should know before trusting the fit, besides its status."""
-        notes = []
-        for values, limit, note in (
-            (
-                self.optima,
-                1,
-                "The starts found different optima{}. This is the best by free energy.",
-            ),
-            (
-                self.pareto_k,
-                0.7,
-                "Pareto k is above 0.7{}: the posterior is far from Gaussian. "
-                "Try a transform, or one joint block.",
-            ),
-        ):
-            if values is not None and (count := int(np.sum(values > limit))):
-                notes.append(note.format(f" in {count:,} fits" if np.ndim(values) else ""))
-        return notes
+        doubts = []
+        if self.optima is not None:
+            note = "The starts found different optima{}. This is the best by free energy."
+            doubts.append((self.optima > 1, note))
+        # At a boundary, the status already says that some uncertainty does not hold.
+        inside = self.status == Status.CONVERGED.value
+        if self.non_gaussianity is not None:
+            size = "" if np.ndim(self.status) else f"{float(self.non_gaussianity):.1f}, "
+            note = (
+                f"The posterior is far from Gaussian{{}}: non_gaussianity is {size}above "
+                f"{MOST_NON_GAUSSIANITY:g}, so the SDs and the free energy may be wrong. "
+                "Try a transform or a tighter prior, and check with importance_draws."
+            )
+            doubts.append((inside & (self.non_gaussianity > MOST_NON_GAUSSIANITY), note))
+        if self.pareto_k is not None:
+            note = (
+                f"Pareto k is above {MOST_PARETO_K}{{}}: the posterior is far from Gaussian, and "
+                "the corrections do not hold. Try a transform, or one joint block."
+            )
+            doubts.append((self.pareto_k > MOST_PARETO_K, note))
+        for name in self.info.get("point", ()):
+            if name in self.sd and self.info.get("blocks"):
+                own_axes = tuple(range(np.ndim(self.status), np.ndim(self.sd[name])))
+                unknown = np.isnan(self.sd[name]).any(axis=own_axes)
+                note = (
+                    "The points have no standard errors{}: with the Gaussian blocks integrated "
+                    "out, the data do not determine them. Give them priors, or remove some."
+                )
+                doubts.append((inside & unknown, note))
+                break  # they share one block, so one tells for all
+        return [
+            note.format(f" in {int(np.sum(where)):,} fits" if np.ndim(where) else "")
+            for where, note in doubts
+            if np.any(where)
+        ]
 
     def __repr__(self) -> str:
         batch = f", batch of shape {np.shape(self.status)}" if np.ndim(self.status) else ""

@@ -12,8 +12,10 @@ from vbjax.engine.blocks import split
 from vbjax.engine.covariance import marginal_sd
 from vbjax.engine.derivatives import Problem
 from vbjax.engine.first_order import warm_start
+from vbjax.engine.gaussianity import non_gaussianity, principal_axes
 from vbjax.engine.importance import check
 from vbjax.engine.solve import Settings, solve
+from vbjax.engine.standard_errors import has_both_kinds, point_covariance, with_point_covariance
 from vbjax.engine.state import Args, Solution
 from vbjax.engine.status import Status, is_usable
 from vbjax.errors import InputError
@@ -34,6 +36,10 @@ class Outcome(NamedTuple):
     pareto_k: Any = None
     corrected_log_evidence: Any = None
     sd: Any = None
+    non_gaussianity: Any = None
+    corrected_mean: Any = None
+    corrected_sd: Any = None
+    effective_draws: Any = None
 
     @property
     def status(self) -> Any:
@@ -64,13 +70,40 @@ def search(
         solution, trail = solve(problem, settings, first, args, history)
         outcomes.append(Outcome(solution, trail if history else None))
     outcome = best_of(outcomes)
-    if settings.importance_draws is None:
-        return outcome
-    item = args.item, outcome.solution.mean, outcome.solution.posterior.covariances
-    k, evidence = runtime.compiled(check, 1)(
-        problem, Args(item, (args.shared, normal_draws(problem, settings)))
-    )
-    return outcome._replace(pareto_k=k, corrected_log_evidence=evidence)
+    found = outcome.solution
+    if settings.check:
+        outcome = outcome._replace(non_gaussianity=_measure_shape(problem, found, args))
+    if settings.importance_draws is not None:
+        item = args.item, found.mean, found.posterior.covariances
+        shared = args.shared, normal_draws(problem, settings)
+        corrections = runtime.compiled(check, 1)(problem, Args(item, shared))
+        outcome = outcome._replace(**corrections._asdict())
+    if has_both_kinds(problem):
+        at_mean = Args((args.item, found.mean), args.shared)
+        covariance = runtime.compiled(point_covariance, 1)(problem, at_mean)
+        outcome = outcome._replace(solution=with_point_covariance(problem, found, covariance))
+    return outcome
+
+
+def _measure_shape(problem: Problem, found: Solution, args: Args) -> Any:
+    """The non-Gaussianity of one fit, or NaN if it cannot be used."""
+
+    def measure(covariances: Any) -> Any:
+        item = args.item, found.mean, principal_axes(problem, covariances)
+        return runtime.compiled(non_gaussianity, 1)(problem, Args(item, args.shared))
+
+    if runtime.is_traced():
+        factor = measure(jax.lax.stop_gradient(found.posterior.covariances))
+        return jax.numpy.where(is_usable(found.status), factor, np.nan)
+    if not is_usable(int(found.status)):
+        return np.array(np.nan)
+    try:
+        return np.asarray(measure(jax.device_get(found.posterior.covariances)))
+    except jax.errors.JaxRuntimeError as error:
+        if "callback" not in str(error).lower():
+            raise
+        # A user's solver gave up at a probe: the model is not defined there.
+        return np.array(np.inf)
 
 
 def all_starts(settings: Settings, start: Any, scatter: Scatter) -> list[Any]:

@@ -33,6 +33,7 @@ class FitOptions(TypedDict, total=False):
     starts: int
     optimizer: Any
     optimizer_steps: int
+    check: bool
     importance_draws: int | None
     seed: int
 
@@ -50,6 +51,7 @@ class Settings:
     importance_draws: int | None = None
     seed: int = 0
     keep_cov: bool = True
+    check: bool = False
 
     def __post_init__(self) -> None:
         if self.step not in RULES:
@@ -62,6 +64,8 @@ class Settings:
             positive_integer(getattr(self, name), name)
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise InputError("optimizer must come from Optax, such as optax.adam(0.1).")
+        if self.check not in (True, False):
+            raise InputError(f"check is True or False, not {self.check!r}.")
         draws = self.importance_draws
         if draws is not None and positive_integer(draws, "importance_draws") < 100:
             raise InputError(
@@ -84,7 +88,10 @@ def make_settings(options: Any, kind: type = FitOptions) -> Settings:
     refuse_unknown_options(options, kind)
     if "optimizer_steps" in options and options.get("optimizer") is None:
         raise InputError("optimizer_steps needs an optimizer. Give one, or drop it.")
-    return Settings(**{k: v for k, v in options.items() if k in Settings.__annotations__})
+    given = {k: v for k, v in options.items() if k in Settings.__annotations__}
+    is_single = kind is FitOptions
+    given.setdefault("check", is_single)
+    return Settings(**given)
 
 
 def solve(

@@ -45,6 +45,8 @@ def as_frame(fit: Any) -> Any:
     for label, mean, sd in _moments(fit, None):
         columns |= {f"{label} mean": mean, f"{label} sd": sd}
     columns |= {name: getattr(fit, name) for name in ("free_energy", "adjusted_free_energy")}
+    if fit.non_gaussianity is not None:
+        columns["non_gaussianity"] = fit.non_gaussianity
     columns["status"] = np.array([code.name for code in Status])[fit.status]
     return pd.DataFrame({name: np.ravel(column) for name, column in columns.items()})
 
@@ -100,6 +102,8 @@ def _heading(fit: Any) -> list[str]:
     if fit.pareto_k is not None:
         lines.append(f"Corrected log evidence: {float(fit.corrected_log_evidence):.4f}")
         lines.append(f"Pareto k: {float(fit.pareto_k):.2f}")
+    if fit.effective_draws is not None:
+        lines.append(f"Effective draws: {float(fit.effective_draws):,.0f}")
     return [*lines, *fit._notes()]
 
 

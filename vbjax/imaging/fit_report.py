@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import TwoSlopeNorm
 
-from vbjax.engine.result import Fit
+from vbjax.engine.result import MOST_NON_GAUSSIANITY, Fit
 from vbjax.engine.summary import entries
-from vbjax.imaging.figures import map_figure, panels
+from vbjax.imaging.figures import draw_map, map_figure, panels
 from vbjax.imaging.images import Voxels
 from vbjax.imaging.maps import usable_only
 from vbjax.imaging.report import Section, status_section
@@ -23,7 +24,10 @@ def fit_sections(fit: Fit, region: Region) -> list[Section]:
     """What the report says of any batch of fits."""
     sections = [status_section(region, fit.status)]
     if fit.converged.any():
-        sections += [_maps(fit, region), _posteriors(fit, region)]
+        sections.append(_maps(fit, region))
+        if fit.non_gaussianity is not None:
+            sections.append(_gaussianity(fit, region))
+        sections.append(_posteriors(fit, region))
     return sections
 
 
@@ -70,6 +74,28 @@ def _maps(fit: Fit, region: Region) -> Section:
     figure = map_figure(region, {k: usable_only(v, fit.converged) for k, v in maps.items()})
     text = f"Colours span the 1st to the 99th percentile. Up to {SHOWN} parameters are shown."
     return Section("Maps", text, [figure], rows)
+
+
+def _gaussianity(fit: Fit, region: Region) -> Section:
+    limit = MOST_NON_GAUSSIANITY
+    figure, (ax,) = panels(1)
+    figure.set_figwidth(5.5)
+    # The scale is fixed, so that a good image looks calm. An infinite value would be left blank.
+    shown = usable_only(np.minimum(fit.non_gaussianity, 2 * limit), fit.converged)
+    drawn = draw_map(ax, region, shown, cmap="coolwarm", norm=TwoSlopeNorm(limit, 1, 2 * limit))
+    figure.colorbar(drawn, ax=ax, extend="max")
+    ax.set_title("non-Gaussianity")
+
+    factors = fit.non_gaussianity[fit.converged]
+    groups = {f"up to {limit:g}": factors <= limit, f"above {limit:g}": factors > limit}
+    rows: list[list[Any]] = [["non-Gaussianity", "usable fits", "share"]]
+    rows += [[label, f"{where.sum():,}", f"{where.mean():.1%}"] for label, where in groups.items()]
+    text = (
+        "The factor by which the energy's fall at ±2 SD differs from a Gaussian's; 1 is exact. "
+        f"Above {limit:g}, in red, the SDs and the free energy may be wrong: try a transform or a "
+        "tighter prior. The check cannot see another optimum; --starts looks for those."
+    )
+    return Section("Is the posterior Gaussian?", text, [figure], rows)
 
 
 def _posteriors(fit: Fit, region: Region) -> Section:

@@ -23,14 +23,17 @@ def usable_only(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
 def posterior_maps(fit: Fit, region: Region) -> dict[str, Any]:
     """Images of each parameter's mean and SD, the noise, the free energy, checks and status."""
     maps = {}
-    for name in fit.mean:
-        for kind, values in (("mean", fit.mean[name]), ("sd", fit.sd[name])):
-            maps[f"{file_safe(name)}_{kind}"] = region.image(usable_only(values, fit.converged))
+    for kind in ("mean", "sd", "corrected_mean", "corrected_sd"):
+        # The dot keeps the corrected `a` apart from a parameter named `a_corrected`.
+        suffix = f".{kind}" if kind.startswith("corrected") else f"_{kind}"
+        for name, values in (getattr(fit, kind) or {}).items():
+            maps[file_safe(name) + suffix] = region.image(usable_only(values, fit.converged))
     maps |= noise_maps([fit], region)
     if fit.info["point"]:
         adjusted = usable_only(fit.adjusted_free_energy, fit.converged)
         maps["adjusted_free_energy"] = region.image(adjusted, np.float64)
-    for name in ("free_energy", "optima", "pareto_k", "corrected_log_evidence"):
+    checks = "non_gaussianity", "optima", "pareto_k", "corrected_log_evidence", "effective_draws"
+    for name in ("free_energy", *checks):
         if (values := getattr(fit, name)) is not None:
             maps[name] = region.image(usable_only(values, fit.converged), np.float64)
     maps["status"] = region.image(fit.status, np.uint8)

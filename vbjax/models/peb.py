@@ -124,7 +124,7 @@ def fit_peb(
     hyper = moments(hyperprior or Normal(0, 0.25 if is_dcm else 4), "hyperprior", root.shape[1:])
     whitener(hyper[1], "hyperprior")
     data = (X / size, *_likelihoods(used, names, centre, root), (hyper[0], dense(hyper[1])))
-    found = fit_energy(_energy, {"gamma": hyper[0]}, data)
+    found = fit_energy(_energy, {"gamma": hyper[0]}, data, check=False)
     with runtime.precision():
         _, effects, cov = map(np.asarray, runtime.compiled(_given)(found.mean["gamma"], data))
 

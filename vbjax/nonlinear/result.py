@@ -10,9 +10,12 @@ from vbjax.engine.arrays import namespace
 from vbjax.engine.assembly import outcome_fields
 from vbjax.engine.blocks import Layout, split
 from vbjax.engine.covariance import Covariance, root, spread
+from vbjax.engine.derivatives import Parts
+from vbjax.engine.importance import in_user_units
 from vbjax.engine.records import Info, record, shared, static
 from vbjax.engine.result import Fit, plain
 from vbjax.engine.search import Outcome
+from vbjax.engine.state import Args
 from vbjax.engine.status import Status
 from vbjax.engine.summary import entries
 from vbjax.errors import listing
@@ -63,7 +66,8 @@ class ModelFit(Fit):
     def unconstrained(self) -> Fit:
         """The Gaussian in the coordinates that were fitted, with the noise parameters."""
         fields: Any = {field.name: getattr(self, field.name) for field in dataclasses.fields(Fit)}
-        del fields["mean"], fields["sd"]
+        for name in ("mean", "sd", "corrected_mean", "corrected_sd"):
+            del fields[name]  # these are in the user's units
         inside = self._covariance
         names = [*self.info["parameters"], *[inside.hidden] * (inside.hidden in inside.mean)]
         fields |= {"info": Info(self.info, parameters=names), "_covariance": inside.covariance}
@@ -96,6 +100,16 @@ class ModelFit(Fit):
         ]
         note = f"The data do not determine {listing(names)}. Give a proper prior, or remove them."
         return super()._notes() + [note] * bool(names)
+
+
+@in_user_units.register
+def _parameters(problem: ModelProblem, parts: Parts, args: Args) -> dict[str, Any]:
+    params = {}
+    for name, piece in problem.pieces(parts[-1]).items():
+        prior = args.shared.priors[name]
+        unconstrained = prior.unconstrained(piece, args.item.means.get(name, prior.mean))
+        params[name] = prior.transform.forward(unconstrained)
+    return params
 
 
 def assemble(
@@ -132,6 +146,9 @@ def assemble(
     mean = unconstrained(solution.mean, means)
     sides = {name: (prior.transform, mean[name], sd[name] ** 2) for name, prior in priors.items()}
     fields = outcome_fields(outcome, lambda flat: unconstrained(flat, means))
+    for field in ("corrected_mean", "corrected_sd"):
+        if fields.get(field) is not None:
+            fields[field] = {name: fields[field][name] for name in priors}  # JAX sorts the keys
     if assessment.occam is not None:
         fields["adjusted_free_energy"] = fields["free_energy"] + assessment.occam
     if problem.noise_size:
