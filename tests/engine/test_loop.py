@@ -173,7 +173,14 @@ def test_reml_and_ml_match_lme4(method, point):
     assert_allclose(np.exp(fit.mean["log_weights"]), lme4["weights"], rtol=1e-3)
     assert_allclose(fit.mean["beta"], lme4["beta"], rtol=1e-4)
     assert_allclose(fit.free_energy, lme4["log_likelihood"], rtol=0, atol=1e-4)
-    occam = np.linalg.slogdet(2 * np.pi * fit.cov(*point))[1] / 2
+
+    def of_points(flat):
+        pieces = jnp.split(flat, [2]) if method == "ml" else [flat]
+        return mixed_energy(fit.mean | dict(zip(point, pieces, strict=True)), mixed_data())
+
+    with jax.enable_x64():
+        curvature = jax.jit(jax.hessian(of_points))(np.concatenate([fit.mean[k] for k in point]))
+    occam = -np.linalg.slogdet(-np.asarray(curvature) / (2 * np.pi))[1] / 2
     assert_allclose(fit.adjusted_free_energy, fit.free_energy + occam)
 
 

@@ -21,16 +21,13 @@ from vbjax.engine.status import Status, is_usable
 
 def fingerprint(settings: Settings) -> dict[str, Any]:
     """The settings as a tree of numbers and text. An optimiser counts by what it computes."""
-    values = dict(vars(settings))
-    if not settings.check:
-        del values["check"]  # checkpoints from before this setting must still match
     if (optimizer := settings.optimizer) is None:
-        return values
+        return dict(vars(settings))
 
     def step(x: Any) -> Any:
         return descend(optimizer, lambda x: (x**4).sum(), x, optimizer.init(x))
 
-    return values | {"optimizer": digest_program(step, np.zeros(2))}
+    return vars(settings) | {"optimizer": digest_program(step, np.zeros(2))}
 
 
 def search_kernel(problem: Problem, settings: Settings, like: Args, scatter: Scatter) -> Kernel:
@@ -76,9 +73,7 @@ def search_kernel(problem: Problem, settings: Settings, like: Args, scatter: Sca
     return Kernel(work, loop.capacity, all(kernel.thread_safe for kernel in kernels))
 
 
-def _fill(
-    results: np.ndarray, chosen: np.ndarray, kernel: Kernel, items: Any, go_on: Check
-) -> np.ndarray:
+def _fill(results: np.ndarray, chosen: Any, kernel: Kernel, items: Any, go_on: Check) -> Any:
     """`results`, with the kernel's for the `chosen` items. The others never reach the energy."""
     if chosen.any():
         results[chosen] = kernel.work(take(items, chosen), go_on)

@@ -76,7 +76,7 @@ def non_gaussianity(problem: Problem, args: Args) -> Array:
         return problem.energy(split(at, problem.sizes), Args(item, shared), None)
 
     # One probe at a time takes no more memory than the energy itself.
-    probes = mean + PROBE_SDS * jnp.concatenate([steps, -steps])
+    probes = mean[None] + PROBE_SDS * jnp.concatenate([steps, -steps])
     falls = energy(mean) - jax.lax.map(energy, probes).reshape(2, -1).mean(axis=0)
     ratios = falls / GAUSSIAN_FALL
     factor = jnp.max(jnp.where(ratios > 0, jnp.maximum(ratios, 1 / ratios), jnp.inf))

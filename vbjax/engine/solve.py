@@ -51,7 +51,8 @@ class Settings:
     importance_draws: int | None = None
     seed: int = 0
     keep_cov: bool = True
-    check: bool = False
+
+    check = False  # no field, since checkpoints hash the fields; see `CheckedSettings`
 
     def __post_init__(self) -> None:
         if self.step not in RULES:
@@ -64,8 +65,6 @@ class Settings:
             positive_integer(getattr(self, name), name)
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise InputError("optimizer must come from Optax, such as optax.adam(0.1).")
-        if self.check not in (True, False):
-            raise InputError(f"check is True or False, not {self.check!r}.")
         draws = self.importance_draws
         if draws is not None and positive_integer(draws, "importance_draws") < 100:
             raise InputError(
@@ -83,15 +82,24 @@ class Settings:
         return Limits(float(self.tolerance or usual), int(self.max_iterations))
 
 
+@dataclass(frozen=True)
+class CheckedSettings(Settings):
+    """The settings of a fit that also measures its non-Gaussianity."""
+
+    check: bool = True
+
+
 def make_settings(options: Any, kind: type = FitOptions) -> Settings:
     """The settings among the options that a user gave, all of which `kind` must know."""
     refuse_unknown_options(options, kind)
     if "optimizer_steps" in options and options.get("optimizer") is None:
         raise InputError("optimizer_steps needs an optimizer. Give one, or drop it.")
-    given = {k: v for k, v in options.items() if k in Settings.__annotations__}
     is_single = kind is FitOptions
-    given.setdefault("check", is_single)
-    return Settings(**given)
+    check = options.get("check", is_single)
+    if check not in (True, False):
+        raise InputError(f"check is True or False, not {check!r}.")
+    given = {k: v for k, v in options.items() if k in Settings.__annotations__}
+    return CheckedSettings(**given) if check else Settings(**given)
 
 
 def solve(
