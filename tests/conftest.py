@@ -47,10 +47,3 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _release_compilations():
-    """Each compilation holds memory maps, of which a process may have only so many."""
-    yield
-    jax.clear_caches()

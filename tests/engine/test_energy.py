@@ -48,7 +48,7 @@ def test_data_may_hold_indices_counts_and_text():
     assert_allclose(vb.fit(energy, {"m": [0, 0]}, data).mean["m"], [2, 7])
 
 
-def test_a_second_fit_neither_traces_nor_compiles(compilations):
+def test_a_second_fit_traces_but_does_not_compile(compilations):
     calls = []
 
     def energy(params, y):
@@ -58,7 +58,7 @@ def test_a_second_fit_neither_traces_nor_compiles(compilations):
     vb.fit(energy, {"m": 0.0}, [1.0, 2.0])
     counts = len(calls), len(compilations)
     assert_allclose(vb.fit(energy, {"m": 5}, [3.0, 5.0], max_iterations=9).mean["m"], 4)
-    assert (len(calls), len(compilations)) == counts
+    assert (len(calls), len(compilations)) == (counts[0] + 1, counts[1])
     assert all(counts)
 
 

@@ -21,6 +21,7 @@ from vbjax.files.store import DamagedFileError, read_store, write_store
 
 FORMAT, FORMAT_VERSION = "vbjax checkpoint", 1
 SOFTWARE, SHAPE = "version of vbjax or JAX", "shape of the data"
+ROLES = "roles of the arrays"
 
 
 class Checkpoint:
@@ -30,6 +31,7 @@ class Checkpoint:
         self, folder: CheckpointFolder, sources: Sequence[Source], identity: dict[str, Any]
     ) -> None:
         self._folder, self._sources, self._warned = folder, sources, False
+        self._roles = [source.name for source in sources]
         self._identity = {
             SOFTWARE: f"{__version__} {jax.__version__}",
             SHAPE: str([(source.array.shape, source.axis) for source in sources]),
@@ -65,6 +67,7 @@ class Checkpoint:
         arrays: dict[str, np.ndarray] = {}
         content = {"identity": self._identity, "items": [span.start, span.stop]}
         content |= {"data": self._hash(chunk), "result": records.encode(result, arrays)}
+        content["roles"] = self._roles
         path = self._folder.path / f"chunk-{span.start}-{span.stop}.npz"
         try:
             # The archive's checksums tell a file that a power cut left half written.
@@ -83,6 +86,8 @@ class Checkpoint:
         changed = [k for k in names if self._identity.get(k) != content["identity"].get(k)]
         if SHAPE in changed:  # this changes the other fingerprints too
             return [SHAPE]
+        if content.get("roles", self._roles) != self._roles:  # the earliest files do not say
+            changed.append(ROLES)
         chunk = [source.read(span.start, span.stop) for source in self._sources]
         changed = list(dict.fromkeys(["data"] * (self._hash(chunk) != content["data"]) + changed))
         return [] if changed == [SOFTWARE] else changed

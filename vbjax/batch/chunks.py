@@ -90,27 +90,42 @@ def run(
 
 
 class Joined:
-    """The results of all items, filled in a chunk at a time."""
+    """The results of all items, filled in a chunk at a time.
+
+    A chunk that an earlier version kept may lack an optional part. The whole then lacks it too.
+    """
 
     def __init__(self, count: int) -> None:
         self.done = np.zeros(count, bool)
-        self._arrays: list[np.ndarray] = []
+        self._whole: Any = None
 
     def put(self, span: slice, result: Any) -> None:
         """Fill in one chunk."""
-        parts, self._structure = jax.tree.flatten(result)
-        if not self._arrays:
+        if self._whole is None:
             count, remedy = len(self.done), "Fit fewer items at a time, or give keep_cov=False."
-            need = count * sum(part[0].nbytes for part in parts)
+            need = count * sum(part[0].nbytes for part in jax.tree.leaves(result))
             require_memory(need, f"The results of {count:,} fits", remedy)
-            self._arrays = [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
-        for whole, part in zip(self._arrays, parts, strict=True):
-            whole[span] = part
+            self._whole = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), result)
+        self._whole = _filled(self._whole, span, result)
         self.done[span] = True
 
     def result(self) -> Any:
         """A tree like each chunk's."""
-        return jax.tree.unflatten(self._structure, self._arrays)
+        return self._whole
+
+
+def _filled(whole: Any, span: slice, part: Any) -> Any:
+    """The tree `whole` with `part` written into its arrays, and None where either has None."""
+    if whole is None or part is None:
+        return None
+    if isinstance(whole, np.ndarray):
+        whole[span] = part
+        return whole
+    branches, structure = jax.tree.flatten(whole, lambda node: node is not whole)
+    pieces = jax.tree.leaves(part, lambda node: node is not part)
+    return structure.unflatten(
+        [_filled(branch, span, piece) for branch, piece in zip(branches, pieces, strict=True)]
+    )
 
 
 def _plan(done: np.ndarray, most: float, width: int) -> Iterator[slice]:

@@ -12,7 +12,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 from vbjax._version import __version__
@@ -110,6 +109,7 @@ def open_cluster(
 
     class Carrier(distributed.WorkerPlugin):  # type: ignore[name-defined]
         job: Any
+        runner: Any = None  # made on the worker, and freed there when the job ends
 
     carrier, name = Carrier(), f"vbjax-{uuid.uuid4().hex}"
     carrier.job = Shipment(_pickled(build), device, precision, most)
@@ -139,20 +139,20 @@ def serve(worker: Any, name: str, chunk: Any) -> Any:
     with _OPENING:
         if worker.nanny:  # XLA would start a thread for each core in each of a machine's workers
             os.environ.setdefault("PJRT_NPROC", str(worker.state.nthreads))
-        runner = _runner(worker.plugins[name].job, worker.state.nthreads)
+        carrier = worker.plugins[name]
+        if carrier.runner is None:
+            carrier.runner = _runner(carrier.job, worker.state.nthreads)
+        runner = carrier.runner
     with one_blas_thread():
         return runner.capacity(_go_on) if chunk is None else runner.work(chunk, _go_on)
 
 
-@lru_cache(maxsize=4)
 def _runner(job: Shipment, threads: int) -> Local:
     places = make_places(job.device, job.precision, sys.maxsize, job.most)
     return Local(_unpickled(job.build), places, threads)
 
 
-@lru_cache(maxsize=4)
 def _unpickled(build: bytes) -> Any:
-    """The same function for the same job, so that a second batch does not compile again."""
     try:
         return pickle.loads(build)
     except ImportError as error:

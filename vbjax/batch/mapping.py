@@ -1,7 +1,6 @@
 """Apply a function of one item to a chunk, a tile at a time."""
 
 from collections.abc import Callable, Hashable
-from functools import lru_cache
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 
 from vbjax.batch import places
 from vbjax.batch.kernels import Kernel, compile_kernel, in_pieces, padded, take
-from vbjax.engine.runtime import calls_lapack
+from vbjax.engine.runtime import calls_lapack, keep_compiled
 from vbjax.engine.state import Args
 
 TILE_ENTRIES = 24_000
@@ -76,7 +75,7 @@ def count_lanes(
     return lanes if lanes < 8 else lanes - lanes % 8
 
 
-@lru_cache(maxsize=64)
+@keep_compiled
 def _compile(
     function: Callable[..., Any], static: Hashable, structure: Any, shapes: Any, place: places.Place
 ) -> tuple[Any, bool, int]:

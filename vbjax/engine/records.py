@@ -108,8 +108,7 @@ def decode(description: Any, arrays: dict[str, np.ndarray]) -> Any:
         case {"dict": items}:
             return {key: decode(item, arrays) for key, item in items.items()}
         case {"named": items}:
-            kind: Any = namedtuple("Stored", items)  # type: ignore[misc]
-            return kind._make(decode(item, arrays) for item in items.values())
+            return _named({key: decode(item, arrays) for key, item in items.items()})
         case {"array": name}:
             return arrays[name]
         case {"scalar": name}:
@@ -117,6 +116,22 @@ def decode(description: Any, arrays: dict[str, np.ndarray]) -> Any:
         case list():
             return tuple(decode(item, arrays) for item in description)
     return description
+
+
+def _named(fields: dict[str, Any]) -> Any:
+    """A stored named tuple as today's class, which may have gained fields with defaults.
+
+    Files do not name the class, so it is known by its fields.
+    """
+    kinds: list[Any] = [
+        kind
+        for kind in tuple.__subclasses__()
+        if kind.__module__.startswith("vbjax.") and kind.__name__ != "Stored"
+    ]
+    matches = [kind for kind in kinds if {*fields, *kind._field_defaults} == set(kind._fields)]
+    if len(matches) == 1:
+        return matches[0](**fields)
+    return namedtuple("Stored", fields)(**fields)  # type: ignore[misc, call-arg]
 
 
 def _is_record(value: Any) -> bool:

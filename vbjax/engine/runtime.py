@@ -1,14 +1,22 @@
 """Precision and compilation: how a plain call runs, without touching JAX's global settings."""
 
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import cache, wraps
 from typing import Any
 
 import jax
 import jax.extend.core
 import numpy as np
+
+MOST_COMPILATIONS = 64
+"""Each holds some 20 MB and 200 memory maps, and Linux kills a process at 65,530 maps."""
+
+_kept: OrderedDict[tuple[Any, ...], Any] = OrderedDict()
+_keeping = threading.RLock()
 
 _CPU_OPTIONS: dict[str, Any] = {
     # Library calls for reductions cost more than they save on arrays this small.
@@ -29,7 +37,10 @@ def is_traced() -> bool:
 @contextmanager
 def precision() -> Iterator[None]:
     """Float64 in this thread, unless a caller's transformation has set the precision."""
-    with jax.enable_x64(bool(jax.config.read("jax_enable_x64")) if is_traced() else True):
+    double = bool(jax.config.read("jax_enable_x64")) if is_traced() else True
+    # By default a GPU rounds the factors of a float32 product to about three digits.
+    products = nullcontext() if double else jax.default_matmul_precision("highest")
+    with jax.enable_x64(double), products:
         yield
 
 
@@ -58,12 +69,78 @@ def compiler_options() -> dict[str, Any]:
     return {name: value for name, value in _CPU_OPTIONS.items() if known(name)}
 
 
+def keep_compiled(build: Callable[..., Any]) -> Any:
+    """Remember what `build` compiles, by its arguments, as `functools.lru_cache` would.
+
+    All such functions share `MOST_COMPILATIONS` places. The longest unused is freed first.
+    """
+
+    @wraps(build)
+    def remembering(*arguments: Hashable) -> Any:
+        key = build, *arguments
+        with _keeping:
+            if (found := _kept.get(key)) is not None:
+                _kept.move_to_end(key)
+                return found
+        built = build(*arguments)
+        with _keeping:
+            _kept[key] = built
+            while len(_kept) > MOST_COMPILATIONS:
+                _kept.popitem(last=False)
+        return built
+
+    def cache_clear() -> None:
+        with _keeping:
+            for key in [key for key in _kept if key[0] is build]:
+                del _kept[key]
+
+    remembering.cache_clear = cache_clear  # type: ignore[attr-defined]
+    return remembering
+
+
 def compiled(function: Callable[..., Any], static: int = 0) -> Any:
     """`jax.jit(function)` with the first `static` arguments static, tuned where JAX allows it."""
-    return _jit(function, static, not is_traced())
+
+    def call(*arguments: Any) -> Any:
+        fixed, given = arguments[:static], arguments[static:]
+        leaves, structure = jax.tree.flatten(given)
+        double = jax.config.read("jax_enable_x64")
+        if is_traced():
+            shapes = tuple(np.shape(leaf) for leaf in leaves)
+            return _jit(function, fixed, shapes)(*given)
+        like = tuple(_abstract(leaf) for leaf in leaves)
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        return _executable(function, fixed, structure, like, (double, device))(*given)
+
+    return call
 
 
-@cache
-def _jit(function: Callable[..., Any], static: int, tuned: bool) -> Any:
-    options = compiler_options() if tuned else None
-    return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=options)
+@keep_compiled
+def _executable(
+    function: Callable[..., Any], fixed: Any, structure: Any, like: Any, settings: Hashable
+) -> Any:
+    """Compiled ahead of time, so that it lives exactly as long as it is kept here."""
+    lowered = jax.jit(_bound(function, fixed)).lower(*structure.unflatten(like))
+    return lowered.compile(compiler_options())
+
+
+@keep_compiled
+def _jit(function: Callable[..., Any], fixed: Any, shapes: Hashable) -> Any:
+    """A jit for these `shapes` alone, since JAX frees compilations only with their function."""
+    return jax.jit(_bound(function, fixed))
+
+
+def _bound(function: Callable[..., Any], fixed: Any) -> Callable[..., Any]:
+    def bound(*given: Any) -> Any:
+        return function(*fixed, *given)
+
+    bound.__name__ = getattr(function, "__name__", bound.__name__)
+    return bound
+
+
+def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
+    if isinstance(leaf, np.ndarray):
+        return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
+    kind = jax.typeof(leaf)
+    sharding = leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=sharding)

@@ -1,39 +1,35 @@
-"""Trace a user's function once, apart from the arrays that it closes over."""
+"""Trace a user's function, apart from the arrays that it closes over."""
 
-import gc
 import inspect
 import re
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend import core
 
 from vbjax.engine.advice import explaining_derivatives, explaining_traces
-from vbjax.engine.arrays import Skeleton, is_tracer
-from vbjax.engine.closures import arrays_seen_by, snapshot
+from vbjax.engine.arrays import Skeleton
 from vbjax.engine.fingerprint import digest_program
-from vbjax.engine.waves import evaluate
+from vbjax.engine.programs import Program
+from vbjax.engine.retracing import retrace
 from vbjax.errors import EnergyError, listing
 
-_KEPT = 128
-_traces: OrderedDict[Hashable, tuple["Traced", list[Any]]] = OrderedDict()
-_lock = threading.RLock()
 
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Traced:
-    """A function of parameters and data. The arrays it closed over come in as `constants`."""
+    """A function of parameters and data. The arrays it closed over come in as `constants`.
 
-    jaxpr: core.Jaxpr
+    Two are equal if they are the same program, and then they share their compilations.
+    """
+
+    jaxpr: core.Jaxpr = field(compare=False)
     shape: tuple[int, ...]
-    like: Any
+    like: Any = field(compare=False)
+    program: Program = field(repr=False)
 
     @cached_property
     def text(self) -> str:
@@ -64,12 +60,11 @@ def trace(
 ) -> tuple[Traced, list[Any]]:
     """Trace `function(params, data)`, or `function(params)` without data, on shapes and types.
 
-    The same function, seeing the same variables, gives the same `Traced`, and so compiles once.
+    Every call runs the function, since nothing else can tell what it computes now.
     """
     if not callable(function):
         raise EnergyError(f"The {role} must be a function, not {type(function).__name__}.")
     like = jax.tree.map(_abstract, (params, list(arrays)))
-    signature = (skeleton, tuple(params), tuple(jax.tree.leaves(like)), jnp.result_type(float))
 
     def call(values: dict[str, Any], arrays: list[Any]) -> jax.Array:
         ordered = {name: values[name] for name in params}
@@ -83,25 +78,10 @@ def trace(
             )  # raises if it was a parameter that was missing
             raise
 
-    with _lock:
-        before = (snapshot(function), signature)
-        if before in _traces:
-            _traces.move_to_end(before)
-            return _traces[before]
-        with explaining_traces(role):
-            first = _fresh_trace(call, like)
-            if _has_stale_precision(first.consts, function):
-                del first
-                jax.clear_caches()
-                gc.collect()
-                first = _fresh_trace(call, like)
-        closed = jax.make_jaxpr(lambda *flat: evaluate(first, flat))(*jax.tree.leaves(like))
-        result = Traced(closed.jaxpr, closed.out_avals[0].shape, like), list(closed.consts)
-        if not is_tracer(closed.consts):
-            _traces[before] = _traces[snapshot(function), signature] = result
-            while len(_traces) > _KEPT:
-                _traces.popitem(last=False)
-        return result
+    with explaining_traces(role):
+        closed = retrace(call, like)
+    traced = Traced(closed.jaxpr, closed.out_avals[0].shape, like, Program(closed.jaxpr))
+    return traced, list(closed.consts)
 
 
 class _Parameters(dict[str, Any]):
@@ -122,26 +102,6 @@ def _takes_one_argument(function: Callable[..., Any]) -> bool:
     except (TypeError, ValueError):
         return False
     return True
-
-
-def _fresh_trace(function: Callable[..., Any], like: Any) -> core.ClosedJaxpr:
-    """A trace with its own copies of the NumPy arrays that it closed over.
-
-    JAX 0.10 converts such an array once, and while that result lives it is reused whatever the
-    precision. Holding on to it here would break the user's own float32 code.
-    """
-    closed = jax.make_jaxpr(lambda *args: function(*args))(*like)
-    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
-    return core.ClosedJaxpr(closed.jaxpr, copies)
-
-
-def _has_stale_precision(constants: Sequence[Any], function: Callable[..., Any]) -> bool:
-    """Whether an array came in at the precision of someone else's earlier trace."""
-    seen = {
-        (a.shape, _abstract(a).dtype) for a in arrays_seen_by(function) if a.dtype.kind in "fiuc"
-    }
-    found = {(c.shape, c.dtype) for c in constants if isinstance(c, np.ndarray)} - seen
-    return any(a == b and x.kind == y.kind for a, x in found for b, y in seen)
 
 
 def _abstract(array: Any) -> jax.ShapeDtypeStruct:

@@ -22,17 +22,22 @@ def evaluate(closed: core.ClosedJaxpr, args: Sequence[Any]) -> list[Any]:
         elif primitive.name == "jit":
             outputs = evaluate(equation.params["jaxpr"], inputs)
         else:
-            alone = jaxpr.replace(
-                constvars=[],
-                invars=list(dict.fromkeys(a for a in equation.invars if isinstance(a, core.Var))),
-                outvars=equation.outvars,
-                eqns=[equation],
-                effects=equation.effects,
-                debug_info=jaxpr.debug_info.with_unknown_names(),
-            )
+            alone = isolate(jaxpr, equation)
             outputs = core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))(*read(alone.invars))
         values.update(zip(equation.outvars, outputs, strict=True))
     return read(jaxpr.outvars)
+
+
+def isolate(jaxpr: core.Jaxpr, equation: core.JaxprEqn) -> core.Jaxpr:
+    """One equation of a trace, as a trace whose inputs are the variables that it reads."""
+    return jaxpr.replace(
+        constvars=[],
+        invars=list(dict.fromkeys(a for a in equation.invars if isinstance(a, core.Var))),
+        outvars=equation.outvars,
+        eqns=[equation],
+        effects=equation.effects,
+        debug_info=jaxpr.debug_info.with_unknown_names(),
+    )
 
 
 # XLA takes sin and cos for cheap, and computes them again inside every derivative that uses them,
