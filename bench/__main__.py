@@ -9,7 +9,7 @@ from pathlib import Path
 from bench.summary import RESULTS, summarise
 
 BENCHMARKS = [
-    *("energy", "model", "glm", "selection", "fmri", "dcm", "scale"),
+    *("energy", "model", "glm", "selection", "fmri", "dcm", "scale", "repeats"),
     *("model_calibration", "glm_calibration", "selection_figures"),
 ]
 

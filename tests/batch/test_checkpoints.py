@@ -127,6 +127,33 @@ def test_another_job_is_refused_with_what_changed_and_nothing_is_lost(tmp_path, 
     assert len(list(tmp_path.glob("*.npz"))) == 4
 
 
+def test_an_array_in_another_role_is_another_job(tmp_path):
+    model = vb.Model(lambda p, t: p["a"] + p["b"] * t, dict.fromkeys("ab", vb.Normal(0, 1)))
+    atlas = np.linspace(0, 1, len(Y))
+    model.fit_batch(Y, TIMES, prior_mean={"a": atlas}, checkpoint=tmp_path)
+    for other in {"prior_mean": {"b": atlas}}, {"init": {"a": atlas}, "init_axes": 0}:
+        with pytest.raises(vb.InputError, match="roles of the arrays changed"):
+            model.fit_batch(Y, TIMES, checkpoint=tmp_path, **other)
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+def test_chunks_from_before_a_field_was_added_join_new_ones(tmp_path, fitted, lost):
+    first = fit(tmp_path, starts=2)
+    files = sorted(tmp_path.glob("*.npz"))
+    for path in files[1:]:
+        content, arrays = store.read_store(path, checkpoints.FORMAT, 1)
+        outcome = content["result"][0]["named"]
+        del outcome["optima"], outcome["pareto_k"], content["roles"]
+        store.write_store(path, checkpoints.FORMAT, 1, content, arrays)
+    files[lost].unlink()
+    fitted.clear()
+    again = fit(tmp_path, starts=2)
+    assert sum(fitted) == 10
+    assert first.optima is not None
+    assert again.optima is None
+    assert_same_posterior(again, first, 1e-9)
+
+
 def test_an_upgrade_alone_keeps_the_checkpoint(tmp_path, fitted, monkeypatch):
     fit(tmp_path)
     monkeypatch.setattr(checkpoints, "__version__", "99")

@@ -2,8 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,9 @@ from vbjax.engine.derivatives import Quadratic, laplace, quadratic
 from vbjax.engine.energy import trace_energy
 from vbjax.engine.first_order import descend
 from vbjax.engine.linalg import invert
+from vbjax.engine.programs import Program
 from vbjax.engine.result import Fit, announce, to_host
+from vbjax.engine.retracing import afresh
 from vbjax.engine.search import Outcome
 from vbjax.engine.solve import void
 from vbjax.engine.state import Solution
@@ -43,12 +44,13 @@ class Learner(NamedTuple):
 
 @dataclass(frozen=True)
 class Stream:
-    """The static part of the work."""
+    """The static part of the work. The optimiser counts by `update`, the program that it runs."""
 
     log_likelihood: Traced
     log_prior: Traced
     layout: Layout
-    optimizer: Any
+    optimizer: Any = field(compare=False)
+    update: Program
 
 
 def fit_online(
@@ -107,7 +109,6 @@ def fit_online(
         prior, of_prior = trace_energy(
             log_prior or _flat, start, take_apart(None, None, "", "")[0], []
         )
-        stream = Stream(likelihood, prior, layout, optimizer or _default_optimizer())
         total = (
             (1 if streaming else len(arrays[0]))
             if count is None
@@ -121,6 +122,8 @@ def fit_online(
         )
 
         mean = jnp.asarray(layout.flatten(start))
+        optimizer = optimizer or _default_optimizer()
+        stream = Stream(likelihood, prior, layout, optimizer, _update_program(optimizer, mean))
         nothing = Quadratic(
             jnp.zeros((), mean.dtype), 0 * mean, jnp.zeros((mean.size,) * 2, mean.dtype)
         )
@@ -140,6 +143,15 @@ def fit_online(
                 f"count is {count}, but there were {learner.steps // epochs} observations."
             )
         return announce(to_host(assemble(layout, Outcome(_solution(learner)), method="online")))
+
+
+def _update_program(optimizer: Any, mean: Any) -> Program:
+    @jax.jit  # so that the arrays which the optimiser holds are nested, and count
+    def update(x: Any) -> Any:
+        return descend(optimizer, jnp.sum, x, optimizer.init(x))
+
+    with afresh():
+        return Program(jax.make_jaxpr(update)(mean).jaxpr)
 
 
 def _pass(
@@ -216,7 +228,6 @@ def _flat(params: Any) -> float:
     return 0.0
 
 
-@cache
 def _default_optimizer() -> Any:
     import optax
 

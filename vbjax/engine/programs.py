@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import types
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ _RULES = {
     "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
 }
 _PLAIN = (str, bytes, int, np.dtype, type, types.NoneType)
-_CALLBACK_DEPTH = 8
+_CALLBACK_DEPTH = 16
 
 
 class Program:
@@ -166,7 +167,9 @@ def _interchangeable(one: Any, other: Any, depth: int = _CALLBACK_DEPTH) -> bool
         if one.__code__ != other.__code__ or one.__globals__ is not other.__globals__:
             return False
         return _interchangeable(_captured(one), _captured(other), depth - 1)
-    if isinstance(one, tuple | list):
+    if isinstance(one, list | dict | set):  # a callback may write to it
+        return False
+    if isinstance(one, tuple):
         return len(one) == len(other) and all(
             _interchangeable(a, b, depth - 1) for a, b in zip(one, other, strict=True)
         )
@@ -179,11 +182,16 @@ def _interchangeable(one: Any, other: Any, depth: int = _CALLBACK_DEPTH) -> bool
         return False
 
 
-def _captured(function: types.FunctionType) -> list[Any]:
-    values: list[Any] = [function.__defaults__, function.__kwdefaults__]
-    for cell in function.__closure__ or ():
-        try:
-            values.append(cell.cell_contents)
-        except ValueError:  # not assigned yet
-            values.append(None)
-    return values
+def _captured(function: types.FunctionType) -> tuple[Any, ...]:
+    """A function's defaults, and the values of the variables that it closes over."""
+    variables = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # not assigned yet
+            variables[name] = cell.cell_contents
+    if function.__module__ == "equinox._errors" and "msgs" in variables:
+        # Diffrax raises its errors through this. Its `stack` is new in every trace, and only
+        # decorates the message.
+        variables.pop("stack", None)
+        variables["msgs"] = tuple(variables["msgs"])
+    keywords = function.__kwdefaults__ or {}
+    return function.__defaults__, *keywords.items(), *variables.items()
