@@ -123,8 +123,9 @@ def _filled(whole: Any, span: slice, part: Any) -> Any:
         return whole
     branches, structure = jax.tree.flatten(whole, lambda node: node is not whole)
     pieces = jax.tree.leaves(part, lambda node: node is not part)
-    return structure.unflatten(
-        [_filled(branch, span, piece) for branch, piece in zip(branches, pieces, strict=True)]
+    return jax.tree.unflatten(
+        structure,
+        [_filled(branch, span, piece) for branch, piece in zip(branches, pieces, strict=True)],
     )
 
 

@@ -106,7 +106,7 @@ class _Reader:
 def _derivative(jaxpr: core.Jaxpr, equation: core.JaxprEqn) -> core.ClosedJaxpr | str:
     """The trace of a custom rule. JAX keeps the rule as Python, which may read anything."""
     inputs = [core.Var(atom.aval) for atom in equation.invars]
-    alone = isolate(jaxpr, equation.replace(invars=inputs))
+    alone = isolate(jaxpr, equation.replace(invars=[*inputs]))
     function = core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))
     free = [
         i

@@ -126,12 +126,14 @@ def _named(fields: dict[str, Any]) -> Any:
     kinds: list[Any] = [
         kind
         for kind in tuple.__subclasses__()
-        if kind.__module__.startswith("vbjax.") and kind.__name__ != "Stored"
+        if kind.__module__.startswith("vbjax.")
+        and kind.__name__ != "Stored"
+        and hasattr(kind, "_fields")
     ]
     matches = [kind for kind in kinds if {*fields, *kind._field_defaults} == set(kind._fields)]
     if len(matches) == 1:
         return matches[0](**fields)
-    return namedtuple("Stored", fields)(**fields)  # type: ignore[misc, call-arg]
+    return namedtuple("Stored", fields)(**fields)
 
 
 def _is_record(value: Any) -> bool:
