@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import vbjax as vb
@@ -138,14 +137,6 @@ def test_trigonometry_keeps_its_values_and_derivatives():
     assert_allclose(list(fit.sd.values()), np.sqrt([1, 0.5, 0.5]), rtol=1e-5)
 
 
-def by_odeint(p):
-    return -jnp.sum(odeint(lambda x, t, k: -k * x, 1.0, jnp.array([0.0, 1.0]), p["m"]) ** 2)
-
-
-def by_while_loop(p):
-    return -jax.lax.while_loop(lambda x: x < 9, lambda x: x + p["m"] ** 2, p["m"]) - p["k"].sum()
-
-
 def by_callback(p):
     return jax.pure_callback(np.cos, jax.ShapeDtypeStruct((), p["m"].dtype), p["m"])
 
@@ -166,8 +157,6 @@ REFUSALS = {
     "jnp.where": (lambda p: p["m"] if p["m"] > 0 else 0.0, {}),
     "line \\d+.*shapes do not agree.*\\(2,\\), \\(3,\\)": (lambda p: p["k"] * jnp.ones(3), {}),
     "shapes do not agree.*dimensions": (lambda p: p["k"] @ jnp.ones(3), {}),
-    "cannot differentiate.*odeint": (by_odeint, {}),
-    "cannot differentiate.*while_loop": (by_while_loop, {}),
     "cannot differentiate.*callbacks": (by_callback, {}),
 }
 

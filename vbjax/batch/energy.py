@@ -11,6 +11,7 @@ from vbjax.batch.kernels import Check, Kernel
 from vbjax.batch.options import BatchFitOptions, split_options
 from vbjax.batch.search import fingerprint, search_kernel
 from vbjax.batch.sources import Items, named_leaves
+from vbjax.batch.starts import starts_from
 from vbjax.engine import runtime
 from vbjax.engine.arrays import Leaf, Skeleton, namespace, take_apart
 from vbjax.engine.assembly import assemble
@@ -20,11 +21,12 @@ from vbjax.engine.result import Fit
 from vbjax.engine.search import Outcome, search
 from vbjax.engine.solve import Settings
 from vbjax.engine.state import Args
+from vbjax.errors import InputError
 
 
 def fit_batch(
     energy: Callable[..., Any],
-    init: Mapping[str, Any],
+    init: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]],
     data: Any = None,
     *,
     in_axes: Any = 0,
@@ -38,6 +40,7 @@ def fit_batch(
     An item that cannot be fitted gets a status, and neither stops nor changes the others.
 
     Args:
+        init: The start, or a function `init(data)` of one item's data, in NumPy or jax.numpy.
         in_axes: The axis of `data` that holds the items, as in `jax.vmap`: one for all, or a
             tree like `data` with None for what the items share.
         init_axes: The same for `init`, to give each item its own start.
@@ -61,7 +64,12 @@ def fit_batch(
     settings, job_options = split_options(options)
     with runtime.precision():
         skeleton, leaves = take_apart(data, in_axes, "data", "in_axes")
-        starts = named_leaves(init, init_axes, "init")
+        if not callable(init):
+            starts = named_leaves(init, init_axes, "init")
+        elif init_axes is None:
+            starts = named_leaves(starts_from(init, skeleton, leaves), 0, "init")
+        else:
+            raise InputError("init is a function, so each item has its own start. Drop init_axes.")
         items = Items([*leaves, *starts.values()])
         params = {name: items.example[leaf.name] for name, leaf in starts.items()}
         layout = make_layout({name: value.shape for name, value in params.items()}, blocks, point)
@@ -75,7 +83,12 @@ def fit_batch(
             return assemble(
                 layout, jax.vmap(one)(*batch.prepare(items.whole())), step=settings.step
             )
-        outcome, how = run_job(Job(batch.kernel, items.sources, batch.identity), job_options)
+
+        def identity() -> dict[str, Any]:
+            found = {name: leaf.value for name, leaf in starts.items()}
+            return batch.identity() | ({"starts from init": found} if callable(init) else {})
+
+        outcome, how = run_job(Job(batch.kernel, items.sources, identity), job_options)
         return assemble(layout, outcome, step=settings.step, **how)
 
 
@@ -96,8 +109,8 @@ class EnergyBatch:
         example = self.items.example
         params = {name: example[leaf.name] for name, leaf in self.starts.items()}
         arrays = [example[leaf.name] for leaf in self.leaves]
-        function, constants = trace_energy(self.energy, params, self.skeleton, arrays)
         per_item = tuple(leaf.axis is not None for leaf in self.leaves)
+        function, constants = trace_energy(self.energy, params, self.skeleton, arrays, per_item)
         shared = [example[leaf.name] for leaf in self.leaves if leaf.axis is None]
         problem = EnergyProblem(function, self.layout, per_item)
         return problem, Args(self._own(example), (constants, shared))

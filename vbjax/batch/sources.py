@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from vbjax.engine.arrays import Leaf, as_array, as_finite, as_params, namespace, take_apart
 from vbjax.errors import InputError
 
@@ -21,6 +23,8 @@ class Source:
     def of(cls, leaf: Leaf) -> "Source":
         """The source of a leaf that has an axis."""
         sliceable = hasattr(leaf.value, "dtype") and not hasattr(leaf.value, "iloc")
+        if np.ma.isMaskedArray(leaf.value) and leaf.value.dtype.kind in "biu":
+            sliceable = False  # only floats hold NaN, and all chunks must have one type
         array = leaf.value if sliceable else as_array(leaf.value, leaf.name)
         rank = len(array.shape)
         if leaf.axis is None or not -rank <= leaf.axis < rank:

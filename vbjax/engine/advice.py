@@ -2,7 +2,7 @@
 
 import re
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -30,6 +30,20 @@ _REMEDIES: dict[type[Exception], str] = {
     ),
 }
 
+_SPECIAL_FUNCTIONS = {
+    "igamma": (
+        "no second derivative of gammainc or gammaincc by the shape, and so none of the gamma, "
+        "chi2 and Poisson cdf and sf"
+    ),
+    "betainc": "no derivative of betainc by a or b, and so none of the beta cdf and sf",
+    "zeta": "no derivative of zeta by this argument",
+    "polygamma": "no derivative of polygamma by its order",
+}
+_SPECIAL_REMEDY = (
+    "Hold that argument fixed, compute the function by quadrature or a series in jax.numpy, or "
+    "give it derivatives with jax.custom_jvp."
+)
+
 
 @contextmanager
 def explaining_traces(role: str) -> Iterator[None]:
@@ -40,7 +54,12 @@ def explaining_traces(role: str) -> Iterator[None]:
         remedy = next(text for kind, text in _REMEDIES.items() if isinstance(error, kind))
         raise EnergyError(f"The {role}{_users_line(error)} {remedy}.") from error
     except (TypeError, ValueError) as error:
-        said = str(error).partition("\n")[0]
+        said = _first_line(error)
+        if re.search("Indexer must have integer|indices must have an integer", said):
+            raise EnergyError(
+                f"The {role}{_users_line(error)} indexes with floats. Give the indices as "
+                "integers, with none missing or masked, since those make them floats."
+            ) from error
         if isinstance(error, InputError) or not re.search("shape|dimension", said):
             raise
         raise EnergyError(
@@ -55,17 +74,46 @@ def explaining_derivatives() -> Iterator[None]:
     try:
         yield
     except (TypeError, ValueError, NotImplementedError) as error:
-        first_line = str(error).partition("\n")[0]
-        if not any(
-            word in first_line.lower() for word in ("differentia", "jvp", "vjp", "transpos")
-        ):
+        said = _first_line(error).lower()
+        words = ("differentia", "jvp", "vjp", "transpos", "gradient")
+        if isinstance(error, InputError) or not any(word in said for word in words):
             raise
-        raise EnergyError(
-            "JAX cannot differentiate the model as far as the scheme needs: twice for one block, "
-            "four times for several, in forward and reverse mode. Replace odeint and while_loop "
-            "by fixed steps in jax.lax.scan, custom_vjp by custom_jvp, and callbacks by "
-            f"jax.numpy. JAX said: {first_line}"
-        ) from error
+        raise no_derivative([error]) from error
+
+
+def no_derivative(
+    refusals: Sequence[Exception], order: int | None = None, diffrax: bool = False
+) -> EnergyError:
+    """The error for a derivative that JAX has refused, with the remedy for its cause."""
+    said = " ".join(dict.fromkeys(map(_first_line, refusals)))
+    what = "the model" if order is None else f"the model to order {order}"
+    return EnergyError(
+        f"JAX cannot differentiate {what}. {_derivative_remedy(said, diffrax)} An energy needs "
+        f"two derivatives for one block and four for several, and a Model one. JAX said: {said}"
+    )
+
+
+def _derivative_remedy(said: str, diffrax: bool) -> str:
+    for sign, lack in _SPECIAL_FUNCTIONS.items():
+        if re.search(sign, said, re.IGNORECASE):
+            return f"It has {lack}. {_SPECIAL_REMEDY}"
+    if "callback" in said.lower():
+        return "Replace callbacks by jax.numpy, or give them derivatives with jax.custom_jvp."
+    if named := re.search(r"rule for '(\w+)' not implemented", said):
+        return f"It has no derivative of {named[1]}. {_SPECIAL_REMEDY}"
+    if diffrax:
+        return (
+            "Give diffeqsolve adjoint=diffrax.ForwardMode(), or adjoint=diffrax.DirectAdjoint(): "
+            "both have derivatives of every order."
+        )
+    return (
+        "Replace while_loop by fixed steps in jax.lax.scan, and custom_vjp by custom_jvp, also "
+        "within rules for derivatives."
+    )
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0]
 
 
 def _users_line(error: Exception) -> str:

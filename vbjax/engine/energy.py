@@ -5,16 +5,20 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
 
+import numpy as np
+
 from vbjax.engine import runtime
+from vbjax.engine.advice import explaining_traces
 from vbjax.engine.arrays import Skeleton, as_array, as_finite, as_params, namespace, take_apart
 from vbjax.engine.assembly import assemble
 from vbjax.engine.blocks import Layout, Names, make_layout
 from vbjax.engine.derivatives import Parts
+from vbjax.engine.functions import trace_checked
 from vbjax.engine.result import Fit, announce, to_host
 from vbjax.engine.search import refuse_bad_start, search
 from vbjax.engine.solve import FitOptions, make_settings
 from vbjax.engine.state import Args
-from vbjax.engine.tracing import Traced, trace
+from vbjax.engine.tracing import Traced
 from vbjax.errors import EnergyError
 
 
@@ -45,7 +49,7 @@ class EnergyProblem:
 
 def fit(
     energy: Callable[..., Any],
-    init: Mapping[str, Any],
+    init: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]],
     data: Any = None,
     *,
     blocks: Sequence[Names] = (),
@@ -60,8 +64,8 @@ def fit(
 
     Args:
         energy: `energy(params, data)` is ln p(y, ϑ), in jax.numpy. Without data, `energy(params)`.
-        init: The start, a dict of arrays.
-        data: An array, or a dict or other tree of them.
+        init: The start, a dict of arrays, or a function `init(data)` that returns one.
+        data: An array, a data frame, or a dict or other tree of them.
         blocks: Names, or lists of names, that each get a Gaussian of their own. Names in neither
             `blocks` nor `point` share one more.
         point: Names that share one block held as a point. That gives EM, ReML or ML.
@@ -86,16 +90,30 @@ def fit(
     """
     settings = make_settings(options)
     with runtime.precision():
-        start = {k: as_finite(v, f"init[{k!r}]") for k, v in as_params(init, "init").items()}
-        layout = make_layout({name: value.shape for name, value in start.items()}, blocks, point)
         skeleton, leaves = take_apart(data, None, "data", "")
         arrays = [as_array(leaf.value, leaf.name) for leaf in leaves]
-        function, constants = trace_energy(energy, start, skeleton, arrays)
-        problem = EnergyProblem(function, layout, (False,) * len(arrays))
+        given = start_from(init, skeleton, arrays) if callable(init) else as_params(init, "init")
+        start = {name: as_finite(value, f"init[{name!r}]") for name, value in given.items()}
+        layout = make_layout({name: value.shape for name, value in start.items()}, blocks, point)
+        per_item = (False,) * len(arrays)
+        function, constants = trace_energy(energy, start, skeleton, arrays, per_item)
+        problem = EnergyProblem(function, layout, per_item)
         first, args = layout.flatten(start), Args((), (constants, arrays))
         outcome = to_host(search(problem, settings, first, args, scatter, history))
         refuse_bad_start(problem, outcome, first, args)
         return announce(assemble(layout, outcome, step=settings.step))
+
+
+def start_from(
+    init: Callable[[Any], Any], skeleton: Skeleton, arrays: Sequence[Any]
+) -> dict[str, Any]:
+    """`init(data)` for one item. It gets copies, so that sorting them in place does no harm."""
+
+    def call(form: Skeleton) -> Any:
+        return init(form.fill([a.copy() if isinstance(a, np.ndarray) else a for a in arrays]))
+
+    with explaining_traces("init"):
+        return as_params(skeleton.attempt(call), "init(data)")
 
 
 def scatter(start: Any, z: Any) -> Any:
@@ -104,10 +122,18 @@ def scatter(start: Any, z: Any) -> Any:
 
 
 def trace_energy(
-    energy: Callable[..., Any], params: dict[str, Any], skeleton: Skeleton, arrays: Sequence[Any]
+    energy: Callable[..., Any],
+    params: dict[str, Any],
+    skeleton: Skeleton,
+    arrays: Sequence[Any],
+    per_item: Sequence[bool] | None = None,
 ) -> tuple[Traced, list[Any]]:
-    """Trace an energy, and check that it takes these arguments and gives a scalar."""
-    no_data = skeleton.fill(arrays) is None
+    """Trace an energy, and check that it takes these arguments and gives a scalar.
+
+    `per_item` tells which of `arrays` will change from call to call. By default all may.
+    """
+    own = [True] * len(arrays) if per_item is None else per_item
+    no_data = not arrays and skeleton.fill(arrays) is None
     try:
         inspect.signature(energy).bind(*[params] * (1 if no_data else 2))
     except TypeError as error:
@@ -115,7 +141,7 @@ def trace_energy(
         raise EnergyError(f"The energy cannot be called: {error}. {form}.") from None
     except ValueError:
         pass  # some compiled functions do not tell their signature
-    function, constants = trace(energy, params, skeleton, arrays, "energy")
+    function, constants = trace_checked(energy, params, skeleton, arrays, "energy", own)
     if function.shape != ():
         raise EnergyError(
             f"The energy must return a scalar, but it returned shape {function.shape}. "
