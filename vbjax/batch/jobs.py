@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from vbjax.batch.checkpoints import open_checkpoint
 from vbjax.batch.chunks import Runner, run
 from vbjax.batch.cluster import open_cluster
+from vbjax.batch.isolation import Isolating
 from vbjax.batch.kernels import Kernel
 from vbjax.batch.local import Local
 from vbjax.batch.options import CheckpointFolder, JobOptions
@@ -26,11 +27,14 @@ class Job(NamedTuple):
         sources: The arrays that have items.
         identity: All else that the results depend on, as trees under "data", "options" and other
             words for the user.
+        complete: `complete(chunk, result)` adds what is known without a fit to the blank result
+            of an item that raised.
     """
 
     build: Callable[[], Kernel]
     sources: Sequence[Source]
     identity: Callable[[], dict[str, Any]]
+    complete: Callable[[Any, Any], Any] | None = None
 
 
 def run_job(job: Job, options: JobOptions) -> tuple[Any, dict[str, Any]]:
@@ -58,6 +62,7 @@ def run_job(job: Job, options: JobOptions) -> tuple[Any, dict[str, Any]]:
             places = make_places(device, precision, count, items_in(ACCELERATOR_BYTES))
             most = items_in(HOST_BYTES if places[0].is_host else ACCELERATOR_BYTES)
             runner = Local(job.build, places, options.get("threads"))
+        runner = Isolating(runner, job.sources, job.complete)
         result, refitted = run(runner, job.sources, options, most, checkpoint)
     single = {"precision": precision, "refitted": int(refitted.sum())}
     return result, {} if precision == "float64" else single

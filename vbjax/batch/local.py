@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from vbjax.batch.isolation import is_from_callback
 from vbjax.batch.kernels import Check, Kernel, in_pieces, take
 from vbjax.batch.places import THREADS_A_DEVICE, Place
 from vbjax.engine.status import Status
@@ -94,7 +95,14 @@ class Local:
         """The results, and which items were fitted again because single precision failed."""
         seat = self._seats.get()
         try:
-            result, station = self._stations[seat].work(chunk, check), self._stations[seat]
+            station = self._stations[seat]
+            try:
+                result = station.work(chunk, check)
+            except Exception as error:
+                alone = len(chunk[0]) == 1
+                if station.place.precision == "float64" or not (alone and is_from_callback(error)):
+                    raise
+                return self._doubles[seat].work(chunk, check), np.ones(1, bool)
             if station.place.precision == "float64":
                 return result, np.zeros(len(chunk[0]), bool)
             again = ~np.isin(result.status, (Status.CONVERGED, Status.BAD_DATA))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from vbjax.engine.distributions import Normal
-from vbjax.errors import unknown_name
+from vbjax.errors import InputError, listing, unknown_name
 
 STIFFNESS, EXTRACTION, ECHO_TIME = 0.32, 0.4, 0.04
 CONFOUND_SD = 1e4
@@ -47,6 +47,15 @@ def priors(regions: tuple[int, ...]) -> dict[str, Any]:
     """The priors of the log factors on the transit time, the signal's decay and ε."""
     shapes = {"transit": regions, "decay": (), "epsilon": ()}
     return {name: Normal(np.zeros(shape), 1 / 16) for name, shape in shapes.items()}
+
+
+def require_names(prior: Mapping[str, Any], names: list[str]) -> None:
+    """Refuse an edited prior that has other names than the model reads."""
+    for name in prior:
+        if name not in names:
+            raise unknown_name("parameter", name, names)
+    if lacking := [name for name in names if name not in prior]:
+        raise InputError(f"The prior lacks {listing(lacking)}. To fix a value, give it an sd of 0.")
 
 
 def override(defaults: dict[str, Any], given: Mapping[str, Any] | None) -> dict[str, Any]:

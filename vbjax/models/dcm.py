@@ -105,6 +105,7 @@ class FmriDCM:
         usual |= balloon.priors(self._shape[:1]) | {"noise": NOISE_PRIOR}
         given = balloon.override(usual, prior)
         self._noise_prior, self.prior = given.pop("noise"), {}
+        self._parameters = list(given)
         for name, normal in given.items():
             mean, cov = moments(normal, f"the prior of {name!r}", usual[name].mean.shape)
             free = masks.get(name, np.ones(mean.shape))
@@ -173,6 +174,7 @@ class FmriDCM:
 
     def signal(self, params: Mapping[str, Any], inputs: Any, *, scans: int | None = None) -> Any:
         """The signal without noise, scans by regions. Missing parameters have their prior means."""
+        balloon.require_names(self.prior, self._parameters)
         given = balloon.override({k: p.mean for k, p in self.prior.items()}, params)
         values = as_params(given, "params")
         for name, value in values.items():
@@ -213,6 +215,7 @@ class FmriDCM:
         )
 
     def _model(self, predict: Any, scans: int) -> Model:
+        balloon.require_names(self.prior, self._parameters)
         regions = [np.tile(row, scans) for row in np.eye(self._shape[0])]
         return Model(predict, self.prior, Precisions(regions, self._noise_prior))
 

@@ -18,7 +18,7 @@ from vbjax.models.stimuli import BINS, as_inputs, as_names, as_tr, binned, sampl
 from vbjax.nonlinear.inversion import Inversion
 from vbjax.nonlinear.model import Model
 from vbjax.nonlinear.predictive import predict
-from vbjax.nonlinear.priors import LogNormal
+from vbjax.nonlinear.priors import Coordinates, LogNormal, Prior
 from vbjax.nonlinear.result import ModelFit
 
 RESPONSE_BIN, RESPONSE_SECONDS = 0.1, 32
@@ -84,6 +84,7 @@ class Haemodynamics(Model):
             confounds = _as_confounds(confounds, len(samples))
             priors["confounds"] = Normal(np.zeros(confounds.shape[1]), balloon.CONFOUND_SD)
         series = partial(_series, (self._method, schedule), confounds, raw)
+        self._parameters = list(priors)
         super().__init__(series, balloon.override(priors, prior))
         self._labels = {"efficacy": self.conditions}
 
@@ -104,10 +105,18 @@ class Haemodynamics(Model):
             band = predict(_signal, fit, (method, schedule), None, level)
         return Response(bins * RESPONSE_BIN, *band)
 
+    def _coordinates(self, prior: Mapping[str, Prior]) -> dict[str, Coordinates]:
+        checked = super()._coordinates(prior)
+        balloon.require_names(prior, self._parameters)
+        return checked
+
     def _inversion(self, *arguments: Any) -> Inversion:
         inversion = super()._inversion(*arguments)
         y = inversion.items.example[inversion.y.name]
-        if not self._raw and not is_tracer(y) and np.mean(y) > max(200, 10 * np.std(y)):
+        if self._raw or is_tracer(y):
+            return inversion
+        y = y[np.isfinite(y)]
+        if y.size and np.mean(y) > max(200, 10 * np.std(y)):
             note = (
                 "The data do not look like percent signal change. If they are raw, give raw=True."
             )

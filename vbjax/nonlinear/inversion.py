@@ -2,30 +2,29 @@
 
 from collections.abc import Callable, Mapping
 from copy import copy
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vbjax.batch.isolation import blank, only_where
 from vbjax.batch.jobs import Job, run_job
-from vbjax.batch.kernels import Kernel
+from vbjax.batch.kernels import Kernel, take
 from vbjax.batch.mapping import map_kernel
 from vbjax.batch.options import JobOptions
 from vbjax.batch.search import fingerprint, search_kernel
-from vbjax.batch.sources import Items, named_leaves
+from vbjax.batch.sources import Items, count_items, named_leaves
 from vbjax.engine import runtime
 from vbjax.engine.arrays import (
     Leaf,
-    as_finite,
     is_tracer,
     namespace,
-    refuse_bad_series,
     take_apart,
 )
 from vbjax.engine.blocks import split
-from vbjax.engine.fingerprint import checksums, digest, digest_tree, is_bad
+from vbjax.engine.fingerprint import checksums, digest, digest_tree
 from vbjax.engine.result import make_info, to_host
 from vbjax.engine.search import Outcome, refuse_bad_start, search
 from vbjax.engine.solve import Settings, void
@@ -33,13 +32,18 @@ from vbjax.engine.state import Args
 from vbjax.engine.status import Status
 from vbjax.engine.tracing import Traced, trace
 from vbjax.errors import InputError, listing, unknown_name
+from vbjax.nonlinear import gaps
 from vbjax.nonlinear.noise import resolve_noise
 from vbjax.nonlinear.priors import Coordinates
 from vbjax.nonlinear.problem import Assessment, Common, Item, ModelProblem, assess
 from vbjax.nonlinear.result import ModelFit, assemble, full_covariances
+from vbjax.nonlinear.start_function import StartFunction
+from vbjax.nonlinear.sufficiency import Needs
 
 METHODS = ("vb", "em")
 CURVATURES = ("gauss-newton", "full")
+START_BYTES = 8e6
+"""How much data a function `init` is given at a time."""
 
 
 class Found(NamedTuple):
@@ -69,6 +73,7 @@ class Inversion:
         prior_mean: Mapping[str, Any] | None = None,
         method: str = "vb",
         curvature: str = "gauss-newton",
+        missing: str | None = None,
     ) -> None:
         """`inputs` and `init` each come with their axes. `prior_mean` has the axis of `y`."""
         for kind, value, known in (
@@ -78,9 +83,21 @@ class Inversion:
             if value not in known:
                 raise unknown_name(kind, value, known)
         self.skeleton, self.inputs = take_apart(*inputs, "inputs", "input_axes")
-        self.init = _named_leaves(*init, "init", priors)
+        if missing not in (None, "omit"):
+            raise InputError(
+                f"missing is 'omit', to leave out NaN samples, or None, not {missing!r}."
+            )
+        self.omit = missing == "omit"
+        y, self.mask = gaps.mask_of(y)
+        self.init_is_function = callable(init[0])
+        if self.init_is_function and init[1] is not None:
+            raise InputError("A function init gives each item its own start. Drop init_axes.")
+        self.init = {} if self.init_is_function else _named_leaves(*init, "init", priors)
         self.means = _named_leaves(prior_mean, y.axis, "prior_mean", priors)
-        self.items = Items([y, *self.inputs, *self.init.values(), *self.means.values()])
+        leaves = [y, *self.inputs, *self.init.values(), *self.means.values()]
+        if self.mask is not None:
+            leaves.append(self.mask)
+        self.items = Items(leaves)
         self.predict, self.y, self.priors = predict, y, priors
         self.method, self.curvature = method, curvature
 
@@ -100,12 +117,16 @@ class Inversion:
             raise InputError(f"The name {self.noise.name!r} is kept for the noise. Choose another.")
         if not any(prior.size for prior in priors.values()):
             raise InputError("The prior fixes every parameter. Give at least one some variance.")
-        flat = sum(prior.size for prior in priors.values() if prior.whitener is None)
-        if self.noise.hyperprior.size and flat >= example[y.name].size:
-            raise InputError(
-                f"{flat} flat-prior parameters leave y, of shape {shape}, no residual degrees "
-                "of freedom for the noise. Give proper priors, or the noise level."
-            )
+        self.needs = Needs.of(priors, self.noise, shape)
+        if y.axis is None and self.init_is_function:
+            self._check_series()
+        if self.init_is_function:
+            self.init = self._computed_starts(init[0])
+            self.items = Items([*leaves, *self.init.values()])
+        for name, leaf in self.init.items():
+            if leaf.axis is None:
+                start = _shaped(self.items.shared, leaf, (), priors[name])
+                priors[name].transform.refuse_outside(start, leaf.name)
 
     @cached_property
     def _traced(self) -> tuple[Traced, list[Any]]:
@@ -122,8 +143,15 @@ class Inversion:
         """The problem for the loop."""
         free = tuple((name, prior.size) for name, prior in self.priors.items())
         per_item = tuple(leaf.axis is not None for leaf in self.inputs)
-        kind = self.method, self.curvature != "full"
-        return ModelProblem(self._traced[0], free, self.noise.hyperprior.size, per_item, *kind)
+        return ModelProblem(
+            function=self._traced[0],
+            free=free,
+            noise_size=self.noise.hyperprior.size,
+            per_item=per_item,
+            method=self.method,
+            gauss_newton=self.curvature != "full",
+            given=tuple(name for name in self.priors if name in self.init),
+        )
 
     @property
     def common(self) -> Common:
@@ -131,22 +159,38 @@ class Inversion:
         shared = [self.items.shared[leaf.name] for leaf in self.inputs if leaf.axis is None]
         return Common(self._traced[1], shared, self.priors, self.noise)
 
+    def samples(self, arrays: dict[str, Any]) -> tuple[Any, Any]:
+        """The flattened data with 0 in their gaps, and which samples are present, or None."""
+        y = arrays[self.y.name]
+        batch = y.shape[: y.ndim - len(self.needs.shape)]
+        y = y.reshape(*batch, -1).astype(float, copy=False)
+        xp = namespace(y)
+        if self.omit:  # masked samples have been read as NaN
+            present = ~xp.isnan(y)
+        elif self.mask is not None:
+            present = ~arrays[self.mask.name].reshape(y.shape)
+        else:
+            return y, None
+        return xp.where(present, y, 0), present
+
     def prepare(self, arrays: dict[str, Any]) -> tuple[Any, Item]:
         """The start and the `Item`, of one item or with items first, from their arrays by name."""
-        y, noise = arrays[self.y.name], self.noise
-        batch = y.shape[: y.ndim - len(self.problem.function.shape)]
-        y = y.reshape(*batch, -1).astype(float, copy=False)
+        y, present = self.samples(arrays)
+        noise = self.noise
+        batch = y.shape[:-1]
         means = {k: _shaped(arrays, leaf, batch, self.priors[k]) for k, leaf in self.means.items()}
-        if noise.scaled:
-            means[noise.name] = noise.guess(y.var(-1))
         starts = []
-        for name, prior in ({noise.name: noise.hyperprior} | self.priors).items():
-            u = mean = means.get(name, prior.mean)
-            if leaf := self.init.get(name):
-                u = prior.transform.inverse(_shaped(arrays, leaf, batch, prior), leaf.name)
-            starts.append(namespace(u).broadcast_to(prior.free(u, mean), (*batch, prior.size)))
+        with np.errstate(all="ignore"):  # a bad item gets a start that is not finite
+            if noise.scaled:
+                sizes = None if present is None else gaps.component_sizes(noise, present)
+                means[noise.name] = noise.guess(gaps.variance(y, present), sizes)
+            for name, prior in ({noise.name: noise.hyperprior} | self.priors).items():
+                u = mean = means.get(name, prior.mean)
+                if leaf := self.init.get(name):
+                    u = prior.transform.inverse(_shaped(arrays, leaf, batch, prior))
+                starts.append(namespace(u).broadcast_to(prior.free(u, mean), (*batch, prior.size)))
         own = [arrays[leaf.name] for leaf in self.inputs if leaf.axis is not None]
-        return namespace(starts).concatenate(starts, axis=-1), Item(y, own, means)
+        return namespace(starts).concatenate(starts, axis=-1), Item(y, own, means, present)
 
     def scatter(self, starts: Any, z: np.ndarray) -> Any:
         """Another start: the first, moved by the standard normal `z` in prior SDs."""
@@ -183,16 +227,23 @@ class Inversion:
 
         def one(start: Any, item: Item) -> Found:
             outcome = search(problem, settings, start, Args(item, common), self.scatter, history)
-            assessment = runtime.compiled(assess, 1)(problem, _solved(item, outcome, common))
+            if item.present is not None and runtime.is_traced():
+                outcome = _marked(outcome, self.needs.unmet(item.y, item.present), Status.BAD_DATA)
+            solved = _solved(item, outcome, common)
+            if runtime.is_traced() or outcome.status < Status.NON_FINITE.value:
+                assessment = runtime.compiled(assess, 1)(problem, solved)
+            else:
+                assessment = blank(jax.eval_shape(partial(assess, problem), solved), ())
             return Found(self._kept(outcome, settings), assessment, item.means)
 
+        count = self.needs.size
         if self.y.axis is None:
-            start, item = self.prepare(self._checked_series())
+            count = self._check_series()
+            start, item = self.prepare(self.items.example)
             found = to_host(one(start, item))
             refuse_bad_start(problem, found.outcome, start, Args(item, common))
-            found = found._replace(
-                checksums=None if is_tracer(item.y) else checksums(item.y[:, None])
-            )
+            if not is_tracer((item.y, item.present)):
+                found = found._replace(checksums=_checksums(item))
         elif runtime.is_traced():
             found = jax.vmap(one)(*self.prepare(self.items.whole()))
         else:
@@ -200,9 +251,12 @@ class Inversion:
                 lambda: copy(self)._kernel(settings),
                 self.items.sources,
                 lambda: self._identity(settings),
+                self._complete,
             )
             found, how = run_job(job, options)
 
+        if note := self.needs.note(count):
+            how["noise_note"] = note
         flat = [name for name, prior in self.priors.items() if prior.whitener is None]
         noise = [self.noise.name] * bool(problem.noise_size)
         info = make_info(
@@ -232,19 +286,64 @@ class Inversion:
     def _identity(self, settings: Settings) -> dict[str, Any]:
         starts = {name: self.items.shared.get(leaf.name) for name, leaf in self.init.items()}
         kinds = [prior.transform.kind for prior in self.priors.values()], list(self.priors)
-        return {
+        identity: dict[str, Any] = {
             "data": self.common.inputs,
             "options": (fingerprint(settings), starts, self.method, self.curvature),
             "model code": (self.problem.function.digest, self.common.constants),
             "priors": (self.priors, kinds),
             "noise model": (self.noise, self.noise.kind, self.noise.linear, self.noise.scaled),
         }
+        # These are there only if used, so that the checkpoints of earlier versions still match.
+        if self.omit:
+            identity["treatment of missing samples"] = "omit"
+        if self.init_is_function:
+            identity["starts"] = {name: leaf.value for name, leaf in self.init.items()}
+        return identity
 
-    def _checked_series(self) -> dict[str, Any]:
-        y = as_finite(self.items.example[self.y.name], "y")
-        if self.problem.noise_size and not is_tracer(y):
-            refuse_bad_series(y, "y")
-        return self.items.example
+    def _check_series(self) -> int:
+        """Refuse a single series that cannot be fitted, and count its samples."""
+        y, present = self.samples(self.items.example)
+        return self.needs.size if is_tracer(y) else self.needs.check(y, present)
+
+    def _computed_starts(self, init: Callable[[Any, Any], Any]) -> dict[str, Leaf]:
+        """What the function `init` gives for each item. It never sees an item with bad data."""
+        single = self.y.axis is None
+        count = 1 if single else count_items(self.items.sources)
+
+        def medians(name: str) -> np.ndarray:
+            prior = self.priors[name]
+            mean = np.broadcast_to(prior.mean, (count, *prior.mean.shape))
+            if leaf := self.means.get(name):
+                mean = _shaped({leaf.name: leaf.value}, leaf, (count,), prior)
+            return np.array(prior.transform.forward(mean))
+
+        def arguments(arrays: dict[str, Any]) -> list[Any]:
+            y = gaps.bridged(*self.samples(arrays)).reshape(-1, *self.needs.shape)
+            return [y, *(arrays[leaf.name] for leaf in self.inputs if leaf.axis is not None)]
+
+        per_item = self.problem.per_item
+        function = StartFunction(
+            init, self.priors, self.skeleton, per_item, self.common.inputs, medians
+        )
+        if runtime.is_traced():
+            starts = function.traced(
+                arguments(self.items.example if single else self.items.whole())
+            )
+        elif single:
+            function.add(np.arange(1), arguments(self.items.example))
+            starts = function.starts()
+        else:
+            sources = self.items.sources
+            step = max(int(START_BYTES / sum(source.item_bytes for source in sources)), 1)
+            for first in range(0, count, step):
+                arrays = self.items.arrays([source.read(first, first + step) for source in sources])
+                good = np.flatnonzero(~self.needs.unmet(*self.samples(arrays)))
+                if len(good):
+                    function.add(first + good, take(arguments(arrays), good))
+            starts = function.starts()
+        if single:
+            starts = take(starts, 0)
+        return _named_leaves(starts or None, self.y.axis, "init", self.priors)
 
     def _design(self) -> str:
         """A fingerprint of the forward function, what it closed over, and the shared inputs."""
@@ -258,17 +357,59 @@ class Inversion:
         solved = like.item, np.zeros(sum(sizes)), tuple(np.zeros((size, size)) for size in sizes)
         finish = map_kernel(assess, self.problem, Args(solved, self.common))
 
+        # The shapes of one item's results, for a chunk that has nothing to fit.
+        @cache
+        def outcome_shapes() -> Outcome:
+            fit_one = partial(search, self.problem, settings, scatter=self.scatter)
+            return jax.eval_shape(fit_one, first[0][0], like)
+
+        @cache
+        def assessment_shapes() -> Assessment:
+            return jax.eval_shape(partial(assess, self.problem), Args(solved, self.common))
+
         def work(chunk: list[Any], check: Callable[[], None]) -> Found:
             starts, items = self.prepare(self.items.arrays(chunk))
-            sums = checksums(items.y.T)
-            bad = is_bad(sums) if self.problem.noise_size else ~np.isfinite(items.y).all(1)
-            outcome = find.work((np.where(bad[:, None], np.nan, starts), items), check)
-            status = np.where(bad, Status.BAD_DATA.value, outcome.solution.status).astype(np.int32)
-            outcome = outcome._replace(solution=void(outcome.solution._replace(status=status)))
-            assessment = finish.work(_solved(items, outcome, None).item, check)
-            return Found(self._kept(outcome, settings), assessment, items.means, sums)
+            bad_data = self.needs.unmet(items.y, items.present)
+            bad_start = np.zeros(len(starts), bool)
+            for values in (starts, *items.means.values()):
+                bad_start |= ~np.isfinite(values).reshape(len(starts), -1).all(1)
+            outcome = only_where(
+                ~(bad_data | bad_start),
+                lambda part: find.work(part, check),
+                (starts, items),
+                outcome_shapes,
+            )
+            outcome = _marked(outcome, bad_start, Status.NON_FINITE)
+            outcome = _marked(outcome, bad_data, Status.BAD_DATA)
+            assessment = only_where(
+                outcome.status < Status.NON_FINITE,
+                lambda part: finish.work(part, check),
+                _solved(items, outcome, None).item,
+                assessment_shapes,
+            )
+            return Found(self._kept(outcome, settings), assessment, items.means, _checksums(items))
 
         return Kernel(work, find.capacity, find.thread_safe and finish.thread_safe)
+
+    def _complete(self, chunk: list[Any], found: Found) -> Found:
+        """See `Job.complete`."""
+        _, items = self.prepare(self.items.arrays(chunk))
+        return found._replace(means=items.means, checksums=_checksums(items))
+
+
+def _marked(outcome: Outcome, where: Any, status: Status) -> Outcome:
+    """`outcome`, with this status of failure and no numbers for some items."""
+    xp = namespace(outcome, where)
+    if xp is np and not where.any():
+        return outcome
+    codes = xp.where(where, status.value, outcome.status).astype(np.int32)
+    return outcome._replace(solution=void(outcome.solution._replace(status=codes)))
+
+
+def _checksums(items: Item) -> np.ndarray:
+    """The checksums of one item's data or of many. A gap differs from a sample of zero."""
+    y = items.y if items.present is None else np.where(items.present, items.y, np.nan)
+    return checksums(np.atleast_2d(y).T)
 
 
 def _solved(item: Item, outcome: Any, common: Any) -> Args:

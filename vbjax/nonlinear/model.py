@@ -1,5 +1,6 @@
 """`Model`: a forward function, priors and a noise model."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
@@ -9,12 +10,14 @@ from vbjax.engine.arrays import Leaf, as_params
 from vbjax.engine.distributions import Normal
 from vbjax.engine.result import announce
 from vbjax.engine.solve import FitOptions, make_settings
-from vbjax.errors import InputError
+from vbjax.errors import FitWarning, InputError
 from vbjax.nonlinear.inversion import Inversion
 from vbjax.nonlinear.noise import Covariances, Precisions
 from vbjax.nonlinear.predictive import Prediction, Simulation, predict, simulate
 from vbjax.nonlinear.priors import Coordinates, Prior, coordinates
 from vbjax.nonlinear.result import ModelFit
+
+Init = Mapping[str, Any] | Callable[[Any, Any], Mapping[str, Any]]
 
 
 class Model:
@@ -39,28 +42,35 @@ class Model:
         prior: Mapping[str, Prior],
         noise: Precisions | Covariances | Normal | None = None,
     ) -> None:
-        if (
-            not isinstance(prior, Mapping)
-            or not prior
-            or not all(isinstance(k, str) for k in prior)
-        ):
-            raise InputError("prior must be a dict of priors by name, such as {'a': Normal(0, 1)}.")
+        self._predict = predict
+        self._labels: dict[str, list[str]] = {}
+        self.prior = prior
+        self.noise = noise
+
+    @property
+    def prior(self) -> dict[str, Prior]:
+        """The prior of each parameter. An edit holds from the next call on."""
+        return self._prior
+
+    @prior.setter
+    def prior(self, prior: Mapping[str, Prior]) -> None:
+        with runtime.precision():
+            self._coordinates(prior)
+        self._prior = dict(prior)
+
+    @property
+    def noise(self) -> Precisions | Covariances | Normal | None:
+        """The noise model. It can be replaced."""
+        return self._noise
+
+    @noise.setter
+    def noise(self, noise: Precisions | Covariances | Normal | None) -> None:
         if not isinstance(noise, Precisions | Covariances | Normal | None):
             raise InputError(
                 f"noise must be Precisions, Covariances, or Normal(0, sd) if it is known, "
                 f"not {noise!r}."
             )
-        self._predict, self._prior, self._noise = predict, dict(prior), noise
-        self._labels: dict[str, list[str]] = {}
-        with runtime.precision():
-            self._priors: dict[str, Coordinates] = {
-                k: coordinates(p, f"the prior of {k!r}") for k, p in prior.items()
-            }
-
-    @property
-    def prior(self) -> dict[str, Prior]:
-        """The prior of each parameter."""
-        return dict(self._prior)
+        self._noise = noise
 
     def fit(
         self,
@@ -69,8 +79,9 @@ class Model:
         *,
         method: str = "vb",
         curvature: str = "gauss-newton",
-        init: Mapping[str, Any] | None = None,
+        init: Init | None = None,
         history: bool = False,
+        missing: str | None = None,
         **options: Unpack[FitOptions],
     ) -> ModelFit:
         """Invert the model. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
@@ -79,14 +90,18 @@ class Model:
             method: "vb" (A4.20), or "em" (A4.23), which holds the noise as a point.
             curvature: "gauss-newton" (A4.18), or "full" for the whole Hessian of the energy.
             init: Where some parameters start, in their own units; else at the prior's median.
+                Or a function `init(y, inputs)` that gives such a dict for one item's data.
+            missing: "omit" leaves out the samples that are NaN. Masked ones always are left out.
             history, options: As in `vbjax.fit`.
         """
         settings = make_settings(options)
         with runtime.precision():
             inversion = self._inversion(
-                Leaf("y", y, None), (inputs, None), (init, None), None, method, curvature
+                Leaf("y", y, None), (inputs, None), (init, None), None, method, curvature, missing
             )
-            return announce(inversion.fit(settings, {}, self._labels, history))
+            fit = inversion.fit(settings, {}, self._labels, history)
+            _warn_of_noise(fit)
+            return announce(fit)
 
     def fit_batch(
         self,
@@ -96,9 +111,10 @@ class Model:
         input_axes: Any = None,
         method: str = "vb",
         curvature: str = "gauss-newton",
-        init: Mapping[str, Any] | None = None,
+        init: Init | None = None,
         init_axes: Any = None,
         prior_mean: Mapping[str, Any] | None = None,
+        missing: str | None = None,
         **options: Unpack[BatchFitOptions],
     ) -> ModelFit:
         """`fit` for each item on the first axis of `Y`, on every core.
@@ -118,8 +134,11 @@ class Model:
                 prior_mean,
                 method,
                 curvature,
+                missing,
             )
-            return inversion.fit(settings, batch, self._labels)
+            fits = inversion.fit(settings, batch, self._labels)
+        _warn_of_noise(fits)
+        return fits
 
     def energy(self, params: Mapping[str, Any], data: Mapping[str, Any]) -> Any:
         """L, for `vbjax.fit`. `data` holds "y" and any "inputs".
@@ -156,7 +175,23 @@ class Model:
         its prior. The result has `y`, and the `params` and `noise` that made it.
         """
         with runtime.precision():
-            return simulate(self._predict, self._priors, self._noise, key, inputs, params, noise, n)
+            priors = self._coordinates(self._prior)
+            return simulate(self._predict, priors, self._noise, key, inputs, params, noise, n)
 
     def _inversion(self, *arguments: Any) -> Inversion:
-        return Inversion(self._predict, self._priors, self._noise, *arguments)
+        return Inversion(self._predict, self._coordinates(self._prior), self._noise, *arguments)
+
+    def _coordinates(self, prior: Mapping[str, Prior]) -> dict[str, Coordinates]:
+        """The checked priors. They are read for each call, since they may have been edited."""
+        if (
+            not isinstance(prior, Mapping)
+            or not prior
+            or not all(isinstance(k, str) for k in prior)
+        ):
+            raise InputError("prior must be a dict of priors by name, such as {'a': Normal(0, 1)}.")
+        return {k: coordinates(p, f"the prior of {k!r}") for k, p in prior.items()}
+
+
+def _warn_of_noise(fit: ModelFit) -> None:
+    if note := fit.info.get("noise_note"):
+        warnings.warn(note, FitWarning, stacklevel=3)

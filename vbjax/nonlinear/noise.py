@@ -3,7 +3,6 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -95,13 +94,25 @@ class Noise:
         """The precision, or its diagonal."""
         return self.mixture(weights) if self.sign > 0 else inverse(self.mixture(weights))
 
-    def guess(self, variance: Any) -> Any:
-        """The unconstrained weights that would give the noise this `variance`, for each item."""
-        xp = namespace(variance, self.components)
-        sizes = xp.stack(
+    @property
+    def has_own_prior(self) -> bool:
+        """Whether the level is known or has the user's prior, and so needs no residuals."""
+        return not self.scaled and self.hyperprior.whitener is not None
+
+    @property
+    def sizes(self) -> Any:
+        """The mean of the nonzero entries on each component's diagonal."""
+        return namespace(self.components).stack(
             [diagonal_of(Q).sum() / (diagonal_of(Q) != 0).sum() for Q in self.components]
         )
-        weights = variance[..., None] ** -self.sign / sizes
+
+    def guess(self, variance: Any, sizes: Any = None) -> Any:
+        """The unconstrained weights that would give the noise this `variance`, for each item.
+
+        Items with gaps have `sizes` of their own.
+        """
+        xp = namespace(variance, self.components)
+        weights = variance[..., None] ** -self.sign / (self.sizes if sizes is None else sizes)
         return (weights if self.linear else xp.log(weights)).reshape(
             variance.shape + self.hyperprior.mean.shape
         )
@@ -166,18 +177,3 @@ def _distinct_columns(diagonals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ordered = diagonals[:, np.lexsort(diagonals)]
     firsts = np.flatnonzero(np.append(True, np.diff(ordered).any(0)))
     return ordered[:, firsts], 1.0 * np.diff(firsts, append=diagonals.shape[1])
-
-
-def information(noise: Noise, weights: Any, jacobian: Any, covariance: Any) -> Any:
-    """The expected information of the linear weights (A4.29), for θ with this `covariance`."""
-    slopes = jax.jacfwd(noise.precision)(weights).transpose(-1, *range(noise.components.ndim - 1))
-    V = inverse(noise.precision(weights))
-    if V.ndim == 1:
-        PJ, whole = slopes[:, :, None] * jacobian.T[None], (slopes * V[None] ** 2) @ slopes.T
-        VPJ = V[None, :, None] * PJ
-    else:
-        PJ, whole = slopes @ jacobian.T, jnp.einsum("iab,jba->ij", slopes @ V, slopes @ V)
-        VPJ = V @ PJ
-    inner = covariance @ jacobian @ PJ
-    mixed = jnp.einsum("iab,jab->ij", PJ @ covariance, VPJ)
-    return (whole - 2 * mixed + jnp.einsum("iab,jba->ij", inner, inner)) / 2

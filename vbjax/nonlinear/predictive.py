@@ -9,10 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from vbjax.batch.chunks import run_chunks
+from vbjax.batch.isolation import only_where
+from vbjax.batch.kernels import Check, Kernel
 from vbjax.batch.mapping import map_kernel
 from vbjax.batch.sources import Items
 from vbjax.engine import runtime
-from vbjax.engine.arrays import Leaf, as_array, as_finite, as_params, positive_integer, take_apart
+from vbjax.engine.arrays import (
+    Leaf,
+    as_array,
+    as_finite,
+    as_params,
+    is_tracer,
+    positive_integer,
+    take_apart,
+)
 from vbjax.engine.blocks import Layout, make_layout
 from vbjax.engine.covariance import as_key, square_root
 from vbjax.engine.energy import interleave
@@ -72,7 +82,9 @@ def predict(
         [a for a, leaf in zip(example, leaves, strict=True) if leaf.axis is None],
         fit._covariance.transforms,
     )
-    if not batch:
+    if not batch and not is_tracer(posterior) and not np.isfinite(posterior[0]).all():
+        mean, sd = np.full((2, *traced.shape), np.nan)
+    elif not batch:
         mean, sd = to_host(runtime.compiled(_curve, 1)(static, Args(posterior, shared)))
     elif runtime.is_traced():
         mean, sd = jax.vmap(lambda item: _curve(static, Args(item, shared)))(
@@ -80,8 +92,22 @@ def predict(
         )
     else:
         like = Args([items.example[source.name] for source in items.sources], shared)
-        mean, sd = run_chunks(lambda: map_kernel(_curve, static, like), items.sources, {})
+        mean, sd = run_chunks(lambda: _curve_kernel(static, like), items.sources, {})
     return Prediction(mean, sd, mean - z * sd, mean + z * sd)
+
+
+def _curve_kernel(static: tuple[Traced, Layout, tuple[bool, ...]], like: Args) -> Kernel:
+    """Items without a fit get NaN. The function is not run for them, since a solver may raise."""
+    kernel = map_kernel(_curve, static, like)
+    curve = np.empty(static[0].shape)
+
+    def work(chunk: list[np.ndarray], check: Check) -> Any:
+        fitted = np.isfinite(chunk[0]).all(-1)
+        return only_where(
+            fitted, lambda part: kernel.work(part, check), chunk, lambda: (curve, curve)
+        )
+
+    return kernel._replace(work=work)
 
 
 def _curve(static: tuple[Traced, Layout, tuple[bool, ...]], args: Args) -> tuple[Any, Any]:

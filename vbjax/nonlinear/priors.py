@@ -102,7 +102,8 @@ def coordinates(prior: Any, name: str, shape: tuple[int, ...] | None = None) -> 
             raise InputError(
                 f"The lower bound of {name} is not below its upper. Swap or widen them."
             )
-        low, width = namespace(low, high).broadcast_arrays(low, high - low)
+        # A fit keeps the bounds, and must not change when the user's array does.
+        low, width = namespace(low, high).broadcast_arrays(low.copy(), high - low)
         transform, prior = (
             Transform(kind="probit", low=low, width=width),
             Normal(np.zeros(low.shape), 1),

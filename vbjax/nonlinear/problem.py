@@ -17,7 +17,8 @@ from vbjax.engine.linalg import diagonal, inner, inverse_and_log_det, occam, tim
 from vbjax.engine.matrices import diagonal_of, multiply
 from vbjax.engine.state import Args
 from vbjax.engine.tracing import Traced
-from vbjax.nonlinear.noise import Noise, information
+from vbjax.nonlinear.gaps import ItemNoise
+from vbjax.nonlinear.noise import Noise
 from vbjax.nonlinear.priors import Coordinates
 
 SMALL = 12
@@ -25,11 +26,15 @@ SMALL = 12
 
 
 class Item(NamedTuple):
-    """One item's flattened data, its own inputs, and those prior means that are its own."""
+    """One item's flattened data, its own inputs, and those prior means that are its own.
+
+    `present` marks the samples that count, and is None without gaps. The others hold 0 in `y`.
+    """
 
     y: Any
     inputs: list[Any]
     means: dict[str, Any]
+    present: Any = None
 
 
 class Common(NamedTuple):
@@ -69,7 +74,10 @@ class Assessment(NamedTuple):
 
 @dataclass(frozen=True)
 class ModelProblem:
-    """The noise block, unless the noise is known, and then the block of all the parameters."""
+    """The noise block, unless the noise is known, and then the block of all the parameters.
+
+    `given` names the parameters whose start the user gave.
+    """
 
     function: Traced
     free: tuple[tuple[str, int], ...]
@@ -77,6 +85,7 @@ class ModelProblem:
     per_item: tuple[bool, ...]
     method: str
     gauss_newton: bool
+    given: tuple[str, ...] = ()
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -91,7 +100,7 @@ class ModelProblem:
         return dict(zip(dict(self.free), split(x, [size for _, size in self.free]), strict=True))
 
     def predict(self, x: Any, args: Args) -> Any:
-        """G, flattened."""
+        """G, flattened. Like y it is 0 at absent samples, so they have no residual or slope."""
         item, common = args
         params = {}
         for name, piece in self.pieces(x).items():
@@ -99,9 +108,10 @@ class ModelProblem:
             params[name] = prior.transform.forward(
                 prior.unconstrained(piece, item.means.get(name, prior.mean))
             )
-        return self.function(
+        prediction = self.function(
             common.constants, params, interleave(self.per_item, item.inputs, common.inputs)
         ).ravel()
+        return prediction if item.present is None else jnp.where(item.present, prediction, 0)
 
     def weights(self, parts: Parts, args: Args) -> Any:
         """The weights of the noise components."""
@@ -133,7 +143,7 @@ class ModelProblem:
         if not self.gauss_newton:
             return None
         x, e, J = linear = self.linearise(parts[-1], args)
-        if args.shared.noise.sign < 0:
+        if not _item_noise(args).is_additive:
             return linear
 
         def products(Q: Any) -> tuple[Any, Any, Any]:
@@ -144,7 +154,9 @@ class ModelProblem:
         return Products(x, *jax.vmap(products)(args.shared.noise.components))
 
     def energy(self, parts: Parts, args: Args, expansion: Linearised | Products | None) -> Any:
-        noise, weights, x = args.shared.noise, self.weights(parts, args), parts[-1]
+        noise = _item_noise(args)
+        weights = self.weights(parts, args)
+        x = parts[-1]
         if isinstance(expansion, Products):
             step = x - expansion.origin
             cross, design = (
@@ -159,11 +171,12 @@ class ModelProblem:
                 e = args.item.y - self.predict(x, args)
             else:
                 e = expansion.residual - (x - expansion.origin) @ expansion.jacobian
-            if noise.sign > 0:
-                misfit = inner(weights, jax.vmap(lambda Q: _form(Q, e, args))(noise.components))
+            if noise.is_additive:
+                components = args.shared.noise.components
+                misfit = inner(weights, jax.vmap(lambda Q: _form(Q, e, args))(components))
             else:
                 misfit = _form(noise.precision(weights), e, args)
-        likelihood = noise.log_det(weights) - misfit - len(args.item.y) * jnp.log(2 * jnp.pi)
+        likelihood = noise.log_det(weights) - misfit - noise.count * jnp.log(2 * jnp.pi)
         return likelihood / 2 + self.log_prior(parts, args)
 
 
@@ -180,22 +193,22 @@ def assess(problem: ModelProblem, args: Args) -> Assessment:
 
     penalty = weight_cov = unidentified = None
     if problem.points[0]:
-        noise, weights = common.noise, problem.weights(parts, args)
+        noise = _item_noise(args)
+        weights = problem.weights(parts, args)
+        components = noise.components(weights)
         _, e, J = problem.linearise(parts[-1], args)
-        H = information(noise, weights, J, covariances[-1])
+        H = noise.information(weights, J, covariances[-1])
         # The weight at which each component alone would explain the residuals, given their dof.
-        if noise.sign > 0:
-            reach = jax.vmap(lambda Q: jnp.sum(diagonal_of(Q) > 0) / _form(Q, e, args))(
-                noise.components
-            )
+        if common.noise.sign > 0:
+            reach = jax.vmap(lambda Q: jnp.sum(diagonal_of(Q) > 0) / _form(Q, e, args))(components)
         else:
-            reach = inner(e, e) / jax.vmap(lambda Q: jnp.sum(diagonal_of(Q)))(noise.components)
+            reach = inner(e, e) / jax.vmap(lambda Q: jnp.sum(diagonal_of(Q)))(components)
         fitted = jnp.sum(covariances[-1] * (J @ multiply(noise.precision(weights), J.T)))
-        reach *= (1 - fitted / len(e)) ** noise.sign
+        reach *= (1 - fitted / noise.count) ** common.noise.sign
         penalty, weight_cov = occam(H, reach), inverse_and_log_det(H)[0]
     if any(prior.whitener is None for prior in common.priors.values()):
         _, _, J = problem.linearise(parts[-1], args)
-        precision = J @ multiply(common.noise.precision(problem.weights(parts, args)), J.T)
+        precision = J @ multiply(_item_noise(args).precision(problem.weights(parts, args)), J.T)
         precision += block_quadratic(
             lambda at: problem.log_prior(at, args), parts, len(parts) - 1
         ).precision
@@ -214,6 +227,10 @@ def _form(Q: Any, e: Any, args: Args) -> Any:
     """eᵀQe. The rounding error of y counts as noise, so an exact fit has a finite precision."""
     rounding = (jnp.finfo(e.dtype).eps * args.item.y) ** 2 / 12
     return inner(e, Q * e if Q.ndim == 1 else Q @ e) + inner(diagonal_of(Q), rounding)
+
+
+def _item_noise(args: Args) -> ItemNoise:
+    return ItemNoise(args.shared.noise, args.item.present)
 
 
 def _noise_mean(args: Args) -> Any:

@@ -26,12 +26,16 @@ class Transform:
             return self.low + self.width * _special(u).ndtr(u)
         return namespace(u).exp(u) if self.kind == "log" else u
 
-    def inverse(self, value: Any, name: str) -> Any:
-        """The unconstrained coordinate of a value that must lie inside the bounds."""
+    def inverse(self, value: Any) -> Any:
+        """The unconstrained coordinate of a value. Outside the bounds it is not finite."""
         with np.errstate(all="ignore"):
-            u = namespace(value).log(value) if self.kind == "log" else value
             if self.kind == "probit":
-                u = _special(value).ndtri((value - self.low) / self.width)
+                return _special(value).ndtri((value - self.low) / self.width)
+            return namespace(value).log(value) if self.kind == "log" else value
+
+    def refuse_outside(self, value: Any, name: str) -> None:
+        """Raise if a value is not inside the bounds."""
+        u = self.inverse(value)
         if not is_tracer(u) and (np.isfinite(value) & ~np.isfinite(u)).any():
             bounds = (
                 "above 0"
@@ -39,7 +43,6 @@ class Transform:
                 else f"between {self.low} and {self.low + self.width}"
             )
             raise InputError(f"{name} is outside the bounds of its prior. Give a value {bounds}.")
-        return u
 
     def mean(self, mean: Any, variance: Any) -> Any:
         """The mean of the transform of a normal variable."""
