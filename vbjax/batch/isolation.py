@@ -25,7 +25,10 @@ def is_from_callback(error: Exception) -> bool:
     """Whether Python code that a compiled function called has raised."""
     # JAX gives a ValueError in place of its own error once the function has run before.
     from_jax = isinstance(error, jax.errors.JaxRuntimeError) or type(error) is ValueError
-    return from_jax and "callback" in str(error).partition("\n")[0].lower()
+    text = str(error)
+    # A result of the wrong type or shape is JAX's complaint about the code, not about one item.
+    wrong_form = "Incorrect output" in text
+    return from_jax and "callback" in text.partition("\n")[0].lower() and not wrong_form
 
 
 def blank(like: Any, batch: tuple[int, ...]) -> Any:
