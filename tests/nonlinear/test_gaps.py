@@ -53,7 +53,7 @@ NOISES = {
 
 
 @pytest.mark.parametrize(
-    "noise, method, curvature",
+    ("noise", "method", "curvature"),
     [("dense precision", "em", "gauss-newton"), ("diagonal covariances", "vb", "full")],
 )
 def test_a_fit_with_gaps_is_that_of_the_remaining_samples(noise, method, curvature):

@@ -58,7 +58,7 @@ def test_a_bad_start_affects_its_own_item(rate):
 
 
 @pytest.mark.parametrize(
-    "init, message",
+    ("init", "message"),
     [
         (lambda y, x: {"root": x["tt"]}, "KeyError"),
         (lambda y, x: {"rot": 1.0}, "Did you mean 'root'"),
