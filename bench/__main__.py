@@ -10,7 +10,7 @@ from bench.summary import RESULTS, summarise
 
 BENCHMARKS = [
     *("energy", "model", "glm", "selection", "fmri", "dcm", "scale", "repeats"),
-    *("model_calibration", "glm_calibration", "selection_figures"),
+    *("optima", "model_calibration", "glm_calibration", "selection_figures"),
 ]
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

@@ -7,7 +7,7 @@ still running without gaps, and logs the others. So no item waits for a slower o
 import math
 import time
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,21 +21,17 @@ from vbjax.batch.mapping import MOST_LANES, abstract, count_lanes, with_items
 from vbjax.engine import loop
 from vbjax.engine.advice import explaining_derivatives
 from vbjax.engine.blocks import split
-from vbjax.engine.covariance import marginal_sd
 from vbjax.engine.derivatives import Problem
 from vbjax.engine.linalg import LAPACK_ABOVE
-from vbjax.engine.solve import Settings, void
-from vbjax.engine.state import Args, Limits, Solution, blank_solution, first_state
-from vbjax.engine.status import Status
+from vbjax.engine.runtime import keep_compiled
+from vbjax.engine.single import CALL_SECONDS
+from vbjax.engine.solve import Settings
+from vbjax.engine.state import Args, Attempt, Start, blank_attempt, first_state
 from vbjax.engine.steps import RULES, StepRule
 from vbjax.engine.stopping import RUNNING
 
 TILES_A_CHUNK = 64
 CHUNK_BYTES = 32e6
-SINGLE_ROUNDING = 0.01
-"""The rounding error, in posterior SDs and in the free energy, that float32 may leave."""
-CALL_SECONDS = 0.1
-"""About how long the device works before the host looks for an interrupt."""
 
 
 class Queue(NamedTuple):
@@ -53,13 +49,14 @@ class Queue(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """A compiled `advance`, its first queue (without the starts), and the form of a solution."""
+    """A compiled `advance`, an empty queue, `begin` to fill it, and the form of an attempt."""
 
     advance: Any
     thread_safe: bool
     capacity: int
     queue: Queue
-    solution: Solution
+    begin: Any
+    attempt: Attempt
 
 
 def pack(tree: Any, dtype: Any) -> Array:
@@ -84,12 +81,12 @@ def advance(
     lanes: int,
     queue: Queue,
     args: Args,
-    limits: Limits,
+    tolerance: Array,
     turns: Array,
 ) -> Queue:
     """Take `turns` turns, or fewer if every item finishes."""
     dtype, lane = queue.waiting.dtype, jnp.arange(lanes, dtype=jnp.int32)
-    like = first_state(problem, jnp.zeros((sum(problem.sizes), 1), dtype)), lane[:1]
+    like = first_state(problem, _blank_start(problem, 1, dtype)), lane[:1]
 
     def append(store: Array, count: Array, tree: Any, chosen: Array) -> tuple[Array, Array]:
         order, number = _to_the_front(chosen)
@@ -106,10 +103,10 @@ def advance(
         (waiting, finished, length, read, kept, logged), tile, left = carry
         (state, index), busy = unpack(tile, like), read + lane < length
         items = jax.tree.map(lambda a: a.at[index].get(mode="promise_in_bounds"), args.item)
-        state, solution = loop.sweep(problem, rule, state, args._replace(item=items), limits)
-        running = solution.status == RUNNING
+        state, attempt = loop.sweep(problem, rule, state, args._replace(item=items), tolerance)
+        running = attempt.solution.status == RUNNING
         waiting, kept = append(waiting, kept, (state, index), busy & running)
-        finished, logged = append(finished, logged, (solution, index), busy & ~running)
+        finished, logged = append(finished, logged, (attempt, index), busy & ~running)
         over = read + lanes >= length
         length, read, kept = jnp.where(
             over, jnp.stack([kept, 0, 0]), jnp.stack([length, read + lanes, kept])
@@ -131,8 +128,8 @@ def _to_the_front(chosen: Array) -> tuple[Array, Array]:
     return jnp.sum(rank[:-1, None] <= lane[None], axis=0, dtype=jnp.int32), rank[-1]
 
 
-def loop_kernel(problem: Problem, settings: Settings, like: Args) -> Kernel:
-    """The kernel that takes a chunk's `(starts, items)` to its `Solution`.
+def attempt_kernel(problem: Problem, settings: Settings, like: Args) -> Kernel:
+    """The kernel that takes a chunk's `(Start, items)` to its `Attempt`.
 
     `like` has the shapes and types of one item, and the shared arrays themselves.
     """
@@ -140,39 +137,36 @@ def loop_kernel(problem: Problem, settings: Settings, like: Args) -> Kernel:
         plan = _plan(problem, settings.rule, *abstract(like), places.current())
     shared, turns = jax.device_put(like.shared), 1
 
-    def work(chunk: tuple[np.ndarray, Any], check: Callable[[], None]) -> Solution:
+    def work(chunk: tuple[Start, Any], check: Callable[[], None]) -> Attempt:
         nonlocal turns
         starts, items = chunk
-        count, waiting = len(starts), plan.queue.waiting.copy()
-        waiting[: 3 * starts.shape[1], :count] = np.tile(starts.T, (3, 1))  # mean, fallback, origin
+        count = len(starts.mean)
+        waiting = plan.begin(jax.tree.map(np.transpose, padded(starts, plan.capacity)))
         queue = plan.queue._replace(waiting=waiting, length=np.int32(count))
         args = Args(jax.device_put(padded(items, plan.capacity)), shared)
         while int(queue.length):
             check()
             began, asked = time.perf_counter(), turns
-            queue = plan.advance(queue, args, settings.limits, np.int32(asked))
+            queue = plan.advance(queue, args, settings.tolerance_in_force, np.int32(asked))
             if int(queue.length):
                 turns = math.ceil(asked * min(32, CALL_SECONDS / (time.perf_counter() - began)))
         finished = np.asarray(queue.finished)[:, :count]
-        found = unpack(finished.take(np.argsort(finished[-1]), axis=1), plan.solution)
-        return _doubt_rounding(void(jax.tree.map(lambda a: np.moveaxis(a, -1, 0), found)))
+        found = unpack(finished.take(np.argsort(finished[-1]), axis=1), plan.attempt)
+        return jax.tree.map(lambda a: np.moveaxis(a, -1, 0), found)
 
     return Kernel(work, plan.capacity, plan.thread_safe)
 
 
-def _doubt_rounding(found: Any) -> Solution:
-    """In float32, a fit has stalled if its posterior is too narrow for the numbers to resolve."""
-    if found.mean.dtype == np.float64:
-        return found
-    sd = np.concatenate([marginal_sd(cov) for cov in found.posterior.covariances], axis=-1)
-    size = np.maximum(
-        4 * np.linalg.norm(found.mean / sd, axis=-1), abs(found.posterior.free_energy)
+def _blank_start(problem: Problem, lanes: int, dtype: Any) -> Start:
+    return Start(
+        mean=np.zeros((sum(problem.sizes), lanes), dtype),
+        held=np.zeros(lanes, bool),
+        reach=np.zeros(lanes, dtype),
+        budget=np.zeros(lanes, np.int32),
     )
-    coarse = (found.status == Status.CONVERGED) & (np.finfo(sd.dtype).eps * size > SINGLE_ROUNDING)
-    return found._replace(status=np.where(coarse, np.int32(Status.STALLED), found.status))
 
 
-@lru_cache(maxsize=64)
+@keep_compiled
 def _plan(
     problem: Problem, rule: StepRule, structure: Any, shapes: Any, place: places.Place
 ) -> Plan:
@@ -186,9 +180,13 @@ def _plan(
     lanes = count_lanes(
         energy, like._replace(item=(np.zeros(size, dtype), like.item)), size, lapack
     )
-    state = jax.jit(lambda: pack(first_state(problem, jnp.zeros((size, 1), dtype)), dtype))()
-    solution = jax.eval_shape(lambda: blank_solution(problem, dtype))
-    height = sum(leaf.size for leaf in jax.tree.leaves(solution))
+
+    def begin(starts: Start) -> Array:
+        return pack((first_state(problem, starts), jnp.arange(len(starts.held))), dtype)
+
+    state = jax.eval_shape(begin, _blank_start(problem, 1, dtype))
+    attempt = jax.eval_shape(lambda: blank_attempt(problem, dtype))
+    height = sum(leaf.size for leaf in jax.tree.leaves(attempt))
     entries = state.size + height + sum(leaf.size for leaf in jax.tree.leaves(like.item))
     most = (
         CHUNK_BYTES / 8 / entries
@@ -198,8 +196,9 @@ def _plan(
     lanes = lanes if place.is_host else min(lanes, max(int(most), 1))
     capacity = lanes * min(max(int(most / lanes), 1), TILES_A_CHUNK)
 
-    waiting = np.vstack([np.tile(np.asarray(state), capacity), np.arange(capacity, dtype=dtype)])
+    waiting = jax.ShapeDtypeStruct((state.size, capacity), dtype)
     queue = Queue(waiting, np.zeros((height + 1, capacity + lanes), dtype), *np.zeros(4, np.int32))
-    arguments = queue, with_items(like, capacity), Limits(1.0, 1), np.int32(0)
+    arguments = queue, with_items(like, capacity), 1.0, np.int32(0)
     run, safe = compile_kernel(partial(advance, problem, rule, lanes), *arguments, donate=(0,))
-    return Plan(run, safe, capacity, queue, solution)
+    fill, _ = compile_kernel(begin, _blank_start(problem, capacity, dtype))
+    return Plan(run, safe, capacity, queue, fill, attempt)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from vbjax.batch.attempts import loop_kernel
 from vbjax.batch.kernels import Check, Kernel, take
-from vbjax.batch.lanes import loop_kernel
 from vbjax.batch.mapping import map_kernel
 from vbjax.engine import importance
 from vbjax.engine.derivatives import Problem
@@ -33,6 +33,7 @@ def fingerprint(settings: Settings) -> dict[str, Any]:
 def search_kernel(problem: Problem, settings: Settings, like: Args, scatter: Scatter) -> Kernel:
     """The kernel that takes a chunk's `(starts, items)` to its `Outcome`."""
     loop = loop_kernel(problem, settings, like)
+    further = loop_kernel(problem, settings, like, explore=False) if settings.starts > 1 else loop
     warm = weigh = probe = widen = None
     mean, covariances = np.zeros(sum(problem.sizes)), tuple(np.zeros((n, n)) for n in problem.sizes)
     if settings.optimizer is not None:
@@ -49,9 +50,10 @@ def search_kernel(problem: Problem, settings: Settings, like: Args, scatter: Sca
 
     def work(chunk: tuple[np.ndarray, Any], go_on: Check) -> Outcome:
         (starts, items), outcomes = chunk, []
-        for first in all_starts(settings, starts, scatter):
+        for index, first in enumerate(all_starts(settings, starts, scatter)):
             first = first if warm is None else warm.work((items, first), go_on)
-            outcomes.append(Outcome(loop.work((first, items), go_on)))
+            kernel = further if index else loop
+            outcomes.append(Outcome(kernel.work((first, items), go_on)))
         outcome = best_of(outcomes)
         found = outcome.solution
         if weigh is not None:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from vbjax.engine import runtime
 from vbjax.engine.blocks import Layout, split
 from vbjax.engine.covariance import spread
@@ -44,7 +46,7 @@ def outcome_fields(outcome: Outcome, named: Callable[[Any], dict[str, Any]]) -> 
     del fields["sd"]
     if outcome.history is not None:
         # Under a transformation the history keeps `max_iterations` rows, the unused ones NaN.
-        used = slice(None) if runtime.is_traced() else slice(int(iterations))
+        used = slice(None) if runtime.is_traced() else ~np.isnan(outcome.history.means).all(axis=1)
         means, energies = (rows[used] for rows in outcome.history)
         fields["history"] = {"mean": named(means), "free_energy": energies}
     return fields | {

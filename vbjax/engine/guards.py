@@ -1,4 +1,4 @@
-"""Around each sweep: how far its steps may go, and whether to go on, go back or start over."""
+"""Around each sweep: how far its steps may go, and whether to go on or go back."""
 
 from collections.abc import Sequence
 
@@ -10,36 +10,61 @@ from vbjax.engine.blocks import split
 from vbjax.engine.derivatives import Problem
 from vbjax.engine.extrapolation import extrapolate
 from vbjax.engine.linalg import Inverse, norm
-from vbjax.engine.state import Limits, State, first_state
+from vbjax.engine.state import State
 from vbjax.engine.status import Status
-from vbjax.engine.steps import Move, StepRule, Trust
+from vbjax.engine.steps import Move, Trust
 from vbjax.engine.stopping import RUNNING, Signs, is_settled, judge
 
-REACHES = (0, 1, 0.25)
-"""Each attempt's first trust radius, as a share of the start's size. 0 leaves it to the slope."""
-SWEEPS_AN_ATTEMPT = 400
+RELEASE_DECREMENT = 2.0
+"""Held blocks are released when the last block is within so many SDs of its optimum."""
+NO_PROGRESS = 1e-3
+"""A sweep that foresees a smaller gain than this has made no progress."""
+MOST_BLOCKED = 5
+"""After so many minute steps have failed without progress in between, the fit has stalled."""
 
 
 def trusts(
     problem: Problem, state: State, curvatures: Sequence[Array], inverses: Sequence[Inverse]
 ) -> list[Trust]:
     """What each block's step goes by. `curvatures` are the diagonals of -L_ii."""
-    scales, resolution = split(state.scale, problem.sizes, axis=0), _resolution(state, curvatures)
-    reach = jnp.asarray(REACHES, state.mean.dtype)[state.attempt]
+    scales = split(state.scale, problem.sizes, axis=0)
+    resolution = _resolution(state, curvatures)
     return [
-        Trust(scale, state.radius[i], reach, curvatures[i], inverses[i].definite, resolution)
+        Trust(
+            scale=scale,
+            radius=state.radius[i],
+            reach=state.reach,
+            curvature=curvatures[i],
+            concave=inverses[i].definite,
+            resolution=resolution,
+            waits=_waits(problem, state, inverses, i),
+        )
         for i, scale in enumerate(scales)
     ]
 
 
+def _waits(problem: Problem, state: State, inverses: Sequence[Inverse], i: int) -> Array:
+    """Whether block i stays where it is, to let the larger blocks after it find their way.
+
+    A Gaussian block that is indefinite adds no trace term. Without that term the variance of a
+    hierarchy would run to zero, and never come back.
+    """
+    if i == len(inverses) - 1:
+        return jnp.zeros_like(state.held)
+    wanted = state.held
+    for j in range(i + 1, len(inverses)):
+        if not problem.points[j]:
+            wanted |= ~inverses[j].definite
+    return wanted & (state.patience > 0)
+
+
 def conclude(
     problem: Problem,
-    rule: StepRule,
     state: State,
     move: Move,
     curvatures: Sequence[Array],
     inverses: Sequence[Inverse],
-    limits: Limits,
+    tolerance: Array,
 ) -> tuple[State, Array]:
     """The state from which the next sweep starts, and the status so far."""
     signs = Signs(
@@ -47,12 +72,27 @@ def conclude(
         jnp.stack([jnp.sum(jnp.log(curvature), axis=0) for curvature in curvatures]),
         jnp.max(move.decrement, axis=0),
     )
-    onward, status = _go_on(problem, state, move, signs, _resolution(state, curvatures), limits)
+    resolution = _resolution(state, curvatures)
+    onward, status = _go_on(problem, state, move, signs, resolution, tolerance)
+    onward, status = _watch_progress(onward, move, status)
     state, status = _go_back(state, move, onward, status)
-    late = state.iterations >= limits.max_iterations
-    if rule.judged and max(problem.sizes) > 1:
-        state, status = _start_over(problem, state, status, ~late)
+    late = state.iterations >= state.budget
     return state, jnp.where(late & (status == RUNNING), Status.MAX_ITERATIONS.value, status)
+
+
+def _watch_progress(state: State, move: Move, status: Array) -> tuple[State, Array]:
+    """Release the blocks that wait, and stop a fit that only creeps along a kink."""
+    waiting = jnp.any(move.waited, axis=0)
+    progress = jnp.sum(move.foreseen, axis=0) > NO_PROGRESS
+    blocked = jnp.where(progress, 0, state.blocked + jnp.any(move.blocked, axis=0))
+    held = state.held & (move.decrement[-1] > RELEASE_DECREMENT) & progress
+    # If the others cannot move either, waiting is of no use.
+    in_vain = waiting & ~state.held & jnp.all(move.exhausted | move.waited, axis=0)
+    patience = jnp.where(in_vain, 0, state.patience - waiting)
+    proper = jnp.isfinite(state.signs.decrement + jnp.sum(state.signs.log_det, axis=0))
+    stalled = (status == RUNNING) & proper & (blocked >= MOST_BLOCKED)
+    state = state._replace(held=held, patience=patience, blocked=blocked)
+    return state, jnp.where(stalled, Status.STALLED.value, status)
 
 
 def _resolution(state: State, curvatures: Sequence[Array]) -> Array:
@@ -62,7 +102,7 @@ def _resolution(state: State, curvatures: Sequence[Array]) -> Array:
 
 
 def _go_on(
-    problem: Problem, state: State, move: Move, signs: Signs, resolution: Array, limits: Limits
+    problem: Problem, state: State, move: Move, signs: Signs, resolution: Array, tolerance: Array
 ) -> tuple[State, Array]:
     steady = jnp.all(move.is_newton & is_settled(state.signs, signs), axis=0)
     closer = signs.decrement < state.signs.decrement
@@ -75,7 +115,7 @@ def _go_on(
         exhausted=jnp.all(move.exhausted, axis=0),
         resolution=resolution,
         points=problem.points,
-        tolerance=limits.tolerance,
+        tolerance=tolerance,
     )
     state = state._replace(mean=mean, fallback=state.mean, scale=move.scale, radius=move.radius)
     count = state.iterations + 1
@@ -92,19 +132,6 @@ def _go_back(state: State, move: Move, onward: State, status: Array) -> tuple[St
     hopeless = (~move.finite[0] & (count == 1)) | ~jnp.any(radius > 1e-12, axis=0)
     status = jnp.where(finite, status, jnp.where(hopeless, Status.NON_FINITE.value, RUNNING))
     return _rarely(~finite, back, onward), status
-
-
-def _start_over(
-    problem: Problem, state: State, status: Array, in_time: Array
-) -> tuple[State, Array]:
-    """Which valley a hard fit ends in hangs on its first steps. So one that is lost tries again."""
-    lost = (status == Status.STALLED.value) | (status == Status.INDEFINITE.value)
-    lost |= (status == RUNNING) & (state.iterations >= SWEEPS_AN_ATTEMPT * (state.attempt + 1))
-    again = lost & in_time & (state.attempt < len(REACHES) - 1)
-    fresh = first_state(problem, state.origin)._replace(
-        iterations=state.iterations, attempt=state.attempt + 1
-    )
-    return _rarely(again, fresh, state), jnp.where(again, RUNNING, status)
 
 
 def _rarely(lanes: Array, these: State, others: State) -> State:

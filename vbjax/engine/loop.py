@@ -20,13 +20,13 @@ from vbjax.engine import derivatives, guards
 from vbjax.engine.blocks import split
 from vbjax.engine.derivatives import Parts, Problem, replace
 from vbjax.engine.linalg import diagonal, invert
-from vbjax.engine.state import Args, Limits, Solution, State
+from vbjax.engine.state import Args, Attempt, Solution, State
 from vbjax.engine.steps import StepRule, climb
 
 
 def sweep(
-    problem: Problem, rule: StepRule, state: State, args: Args, limits: Limits
-) -> tuple[State, Solution]:
+    problem: Problem, rule: StepRule, state: State, args: Args, tolerance: Array
+) -> tuple[State, Attempt]:
     """Update every covariance, then step each block in turn."""
     parts = split(state.mean, problem.sizes, axis=0)
     expansion = jax.vmap(problem.expand, (-1, Args(0, None)))(parts, args)
@@ -57,9 +57,10 @@ def sweep(
         parts = replace(parts, i, moves[-1].mean)
 
     move = jax.tree.map(lambda *blocks: jnp.vstack(blocks), *moves)
-    state, status = guards.conclude(problem, rule, state, move, curvatures, inverses, limits)
+    state, status = guards.conclude(problem, state, move, curvatures, inverses, tolerance)
     posterior = derivatives.laplace(energies[0].value, inverses, problem.points)
-    return state, Solution(move.mean, posterior, status, state.iterations)
+    solution = Solution(move.mean, posterior, status, state.iterations)
+    return state, Attempt(solution, energies[0].value)
 
 
 def _in_each_lane(

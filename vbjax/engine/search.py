@@ -14,7 +14,8 @@ from vbjax.engine.derivatives import Problem
 from vbjax.engine.first_order import warm_start
 from vbjax.engine.gaussianity import non_gaussianity, principal_axes
 from vbjax.engine.importance import check
-from vbjax.engine.solve import Settings, solve
+from vbjax.engine.single import solve
+from vbjax.engine.solve import Settings
 from vbjax.engine.standard_errors import has_both_kinds, point_covariance, with_point_covariance
 from vbjax.engine.state import Args, Solution
 from vbjax.engine.status import Status, is_usable
@@ -63,11 +64,11 @@ def search(
 ) -> Outcome:
     """Fit one item."""
     outcomes = []
-    for first in all_starts(settings, start, scatter):
+    for index, first in enumerate(all_starts(settings, start, scatter)):
         if settings.optimizer is not None:
             static = problem, settings.optimizer, settings.optimizer_steps
             first = runtime.compiled(warm_start, 1)(static, Args((args.item, first), args.shared))
-        solution, trail = solve(problem, settings, first, args, history)
+        solution, trail = solve(problem, settings, first, args, history, explore=index == 0)
         outcomes.append(Outcome(solution, trail if history else None))
     outcome = best_of(outcomes)
     found = outcome.solution
@@ -128,7 +129,9 @@ def best_of(outcomes: list[Outcome]) -> Outcome:
     every = jax.tree.map(lambda *leaves: xp.stack(leaves), *outcomes)
     mean, posterior, status, _ = every.solution
     usable = is_usable(status)
-    index = xp.argmax(xp.where(usable, posterior.free_energy, -xp.inf), axis=0)
+    # Where no start gave a usable fit, the best of the others is kept.
+    eligible = (usable | ~usable.any(axis=0)) & ~xp.isnan(posterior.free_energy)
+    index = xp.argmax(xp.where(eligible, posterior.free_energy, -xp.inf), axis=0)
     sd = xp.concatenate([marginal_sd(cov) for cov in posterior.covariances], axis=-1)
     optima = xp.zeros(index.shape, xp.int32)
     for i in range(len(outcomes)):

@@ -1,23 +1,15 @@
-"""Run the loop for one fit, and differentiate through its fixed point."""
+"""The options of the loop."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypedDict
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from vbjax.engine import derivatives, loop, runtime
-from vbjax.engine.advice import explaining_derivatives
 from vbjax.engine.arrays import namespace, positive_integer
-from vbjax.engine.blocks import split
-from vbjax.engine.derivatives import Laplace, Problem
-from vbjax.engine.linalg import invert
-from vbjax.engine.state import Args, Limits, Solution, State, blank_solution, first_state
+from vbjax.engine.state import Solution
 from vbjax.engine.status import Status
 from vbjax.engine.steps import RULES, StepRule
-from vbjax.engine.stopping import RUNNING
 from vbjax.errors import InputError, refuse_unknown_options, unknown_name
 
 STEP, MAX_ITERATIONS = "levenberg-marquardt", 1500
@@ -76,10 +68,9 @@ class Settings:
         return RULES[self.step]
 
     @property
-    def limits(self) -> Limits:
-        """When to stop. The default tolerance is that of the precision in force."""
-        usual = TOLERANCES[jnp.result_type(float).name]
-        return Limits(float(self.tolerance or usual), int(self.max_iterations))
+    def tolerance_in_force(self) -> float:
+        """The tolerance. Its default is that of the precision in force."""
+        return float(self.tolerance or TOLERANCES[jnp.result_type(float).name])
 
 
 @dataclass(frozen=True)
@@ -102,16 +93,6 @@ def make_settings(options: Any, kind: type = FitOptions) -> Settings:
     return CheckedSettings(**given) if check else Settings(**given)
 
 
-def solve(
-    problem: Problem, settings: Settings, start: Any, args: Args, history: bool = False
-) -> tuple[Solution, tuple[Any, Any]]:
-    """Fit one item. With `history`, also the mean and free energy at the start of each sweep."""
-    room = settings.max_iterations if history else 0
-    with explaining_derivatives():
-        run = runtime.compiled(_solve, 3)
-        return run(problem, settings.rule, room, start, args, settings.limits)
-
-
 def void(solution: Solution) -> Solution:
     """`solution`, with NaN for the numbers of fits that could not be evaluated. Batch axes lead."""
     xp, failed = namespace(solution), solution.status >= Status.NON_FINITE.value
@@ -123,68 +104,3 @@ def void(solution: Solution) -> Solution:
 
     mean, posterior = jax.tree.map(erase, (solution.mean, solution.posterior))
     return solution._replace(mean=mean, posterior=posterior)
-
-
-def _solve(
-    problem: Problem, rule: StepRule, room: int, start: Array, args: Args, limits: Limits
-) -> tuple[Solution, tuple[Array, Array]]:
-    return _fixed_point(problem, rule, room, start, args, limits)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _fixed_point(
-    problem: Problem, rule: StepRule, room: int, start: Array, args: Args, limits: Limits
-) -> tuple[Solution, tuple[Array, Array]]:
-    lane = Args(jax.tree.map(lambda a: jnp.asarray(a)[None], args.item), args.shared)
-
-    def body(carry: tuple[State, Solution, Any]) -> tuple[State, Solution, Any]:
-        before, _, trace = carry
-        state, solution = loop.sweep(problem, rule, before, lane, limits)
-        if room:
-            rows = before.mean[:, 0], solution.posterior.free_energy[0]
-            trace = jax.tree.map(lambda a, row: a.at[before.iterations[0]].set(row), trace, rows)
-        return state, solution, trace
-
-    trace: Any = tuple(
-        jnp.full(shape, jnp.nan, start.dtype) for shape in ((room, start.size), (room,))
-    )
-    first = first_state(problem, start[:, None]), blank_solution(problem, start.dtype), trace
-    _, solution, trace = jax.lax.while_loop(lambda c: c[1].status[0] == RUNNING, body, first)
-    return void(jax.tree.map(lambda a: a[..., 0], solution)), trace
-
-
-@_fixed_point.defjvp
-def _implicit(
-    problem: Problem, rule: StepRule, room: int, primals: Any, tangents: Any
-) -> tuple[Any, Any]:
-    """At the fixed point every I has gradient g = 0, so dμ = -(∂g/∂μ)⁻¹ (∂g/∂args) d args."""
-    result = _fixed_point(problem, rule, room, *primals)
-    solution, args, d_args = result[0], primals[1], tangents[1]
-    conditions = partial(_conditions, problem)
-    jacobian = jax.jacfwd(lambda mean: conditions(mean, args)[0])(solution.mean)
-    _, push = jax.jvp(lambda args: conditions(solution.mean, args)[0], (args,), (d_args,))
-    unit = jax.lax.rsqrt(jnp.abs(jnp.diagonal(jacobian)))
-    d_mean = -unit * jnp.linalg.solve(jacobian * jnp.outer(unit, unit), unit * push)
-    _, (_, d_posterior) = jax.jvp(conditions, (solution.mean, args), (d_mean, d_args))
-    d_solution, d_trace = jax.tree.map(_no_tangent, result)
-    return result, (d_solution._replace(mean=d_mean, posterior=d_posterior), d_trace)
-
-
-def _conditions(problem: Problem, mean: Array, args: Args) -> tuple[Array, Laplace]:
-    """The gradient of every block's I, and the posterior, as functions of the mean alone."""
-    parts = split(mean, problem.sizes)
-    energy = partial(problem.energy, args=args, expansion=problem.expand(parts, args))
-    blocks = derivatives.block_quadratics(energy, parts)
-    inverses = [invert(block.precision) for block in blocks]
-    covariances = {j: s.matrix for j, s in enumerate(inverses) if not problem.points[j]}
-    gradients = [
-        jax.grad(partial(derivatives.variational_energy, energy, i=i))(parts, covariances)[i]
-        for i in range(len(parts))
-    ]
-    return jnp.concatenate(gradients), derivatives.laplace(
-        blocks[0].value, inverses, problem.points
-    )
-
-
-def _no_tangent(array: Array) -> Any:
-    return jax.custom_derivatives.zero_from_primal(array)

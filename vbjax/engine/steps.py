@@ -16,6 +16,8 @@ from vbjax.engine.linalg import add_to_diagonal, diagonal, inner, invert, norm, 
 
 FIRST_RADIUS = 4
 """The least radius of a first step, in scaled coordinates."""
+MINUTE_SHARE = 1e-3
+"""A step is minute if it foresees less than this share of the squared Newton decrement."""
 
 
 class Newton(NamedTuple):
@@ -42,6 +44,7 @@ class Trust(NamedTuple):
         reach: Unless it is zero, the first radius as a share of the start's size.
         curvature, concave: The diagonal of -L_ii, and whether that matrix is positive definite.
         resolution: The rounding error that the mean brings to the energy.
+        waits: Whether the block stays where it is in this sweep.
     """
 
     scale: Array
@@ -50,10 +53,18 @@ class Trust(NamedTuple):
     curvature: Array
     concave: Array
     resolution: Array
+    waits: Array
 
 
 class Move(NamedTuple):
-    """One block after its turn. `decrement` is the way to its optimum in SDs, if it has one."""
+    """One block after its turn.
+
+    Attributes:
+        decrement: The way to the block's optimum in SDs, if it has one.
+        exhausted: Whether the step foresaw no gain above rounding error.
+        foreseen: The gain that the step foresaw.
+        blocked: Whether the step failed, though it was a minute part of Newton's.
+    """
 
     mean: Array
     scale: Array
@@ -62,6 +73,9 @@ class Move(NamedTuple):
     finite: Array
     is_newton: Array
     exhausted: Array
+    foreseen: Array
+    blocked: Array
+    waited: Array
 
 
 class _Search(NamedTuple):
@@ -198,12 +212,18 @@ def climb(
     taken = jnp.isfinite(gain) & ((gain > 1e-4 * foreseen) | (not rule.judged))
     good, poor = gain - rounding > 0.75 * foreseen, ~taken | (gain < 0.25 * foreseen)
     radius = jnp.where(poor, length / 3, jnp.where(good, jnp.maximum(radius, 2 * length), radius))
+    decrement = jnp.where(definite, jnp.sqrt(jnp.abs(inner(gradient, full))), jnp.inf)
+    exhausted = ~(jnp.abs(foreseen) > 4 * rounding) | (~taken & (not rule.judged))
+    moves = ~trust.waits
     return Move(
-        mean=jnp.where(taken[None], trial, mean),
-        scale=scale,
-        radius=radius,
-        decrement=jnp.where(definite, jnp.sqrt(jnp.abs(inner(gradient, full))), jnp.inf),
+        mean=jnp.where((taken & moves)[None], trial, mean),
+        scale=jnp.where(moves[None], scale, trust.scale),
+        radius=jnp.where(moves, radius, trust.radius),
+        decrement=jnp.where(moves, decrement, jnp.inf),
         finite=jnp.isfinite(local.value + jnp.sum(gradient + jnp.sum(precision, axis=0), axis=0)),
-        is_newton=newton.fits & taken,
-        exhausted=~(jnp.abs(foreseen) > 4 * rounding) | (~taken & (not rule.judged)),
+        is_newton=newton.fits & taken & moves,
+        exhausted=exhausted & moves,
+        foreseen=jnp.where(moves, foreseen, 0),
+        blocked=poor & definite & moves & (foreseen < MINUTE_SHARE * decrement**2),
+        waited=trust.waits,
     )

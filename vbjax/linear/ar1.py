@@ -101,7 +101,7 @@ def _climb(profile: Profile, shape: np.ndarray, settings: Settings) -> tuple[np.
     curvature, iterations = np.full_like(shape, np.nan), np.zeros(len(shape), np.int32)
     status, left = np.full(len(shape), Status.MAX_ITERATIONS.value), np.arange(len(shape))
     low, high = np.full_like(shape, -np.inf), np.full_like(shape, np.inf)
-    tolerance, most = settings.limits
+    tolerance, most = settings.tolerance_in_force, settings.max_iterations
     for iteration in range(1, most + 1):
         at = shape[left]
         h = DIFFERENCE * np.sqrt(1 - (PHI_LIMIT * np.sin(at)) ** 2)

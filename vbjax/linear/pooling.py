@@ -7,7 +7,8 @@ import numpy as np
 from vbjax.batch.sources import Source
 from vbjax.engine import runtime
 from vbjax.engine.matrices import factor, multiply, whitener
-from vbjax.engine.solve import Settings, solve
+from vbjax.engine.single import solve
+from vbjax.engine.solve import Settings
 from vbjax.engine.state import Args
 from vbjax.engine.status import Status
 from vbjax.errors import InputError

@@ -16,7 +16,8 @@ from vbjax.engine import runtime
 from vbjax.engine.derivatives import Parts
 from vbjax.engine.linalg import occam
 from vbjax.engine.matrices import diagonal_of, multiply
-from vbjax.engine.solve import Settings, solve
+from vbjax.engine.single import solve
+from vbjax.engine.solve import Settings
 from vbjax.engine.state import Args
 from vbjax.engine.status import Status
 from vbjax.errors import InputError

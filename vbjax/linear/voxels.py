@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from vbjax.batch import places
+from vbjax.batch.attempts import loop_kernel
 from vbjax.batch.kernels import Kernel, array_kernel
-from vbjax.batch.lanes import loop_kernel
 from vbjax.batch.mapping import map_kernel
 from vbjax.engine.derivatives import Laplace
 from vbjax.engine.fingerprint import checksums, is_bad
@@ -156,7 +156,7 @@ class Glm:
             problem, estimate = Variational((count, size - count)), objective.estimate_gaussians
         elif size == 1:
             # The loop's last Newton step squares the error, and the results are taken after it.
-            settings = replace(settings, tolerance=settings.limits.tolerance**0.5)
+            settings = replace(settings, tolerance=settings.tolerance_in_force**0.5)
         search = loop_kernel(problem, settings, Args(voxel, self.common)) if size else None
 
         def solved(voxels: Voxel, mean: Any, covariances: Any, F: Any) -> Any:

@@ -31,7 +31,7 @@ from vbjax.models.stimuli import (
     sampling_bins,
 )
 from vbjax.models.subjects import Subject
-from vbjax.nonlinear.model import Model
+from vbjax.nonlinear.model import LocalModel, Model
 from vbjax.nonlinear.noise import Precisions
 from vbjax.nonlinear.predictive import Simulation
 
@@ -217,7 +217,7 @@ class FmriDCM:
     def _model(self, predict: Any, scans: int) -> Model:
         balloon.require_names(self.prior, self._parameters)
         regions = [np.tile(row, scans) for row in np.eye(self._shape[0])]
-        return Model(predict, self.prior, Precisions(regions, self._noise_prior))
+        return LocalModel(predict, self.prior, Precisions(regions, self._noise_prior))
 
     def _inputs(self, given: Any, scans: int | None, names: Any) -> tuple[np.ndarray, Any]:
         u, found = as_inputs(given, names, self._tr, scans)

@@ -16,7 +16,7 @@ from vbjax.models import balloon
 from vbjax.models.integration import Method, Schedule, integrate, make_method, make_schedule
 from vbjax.models.stimuli import BINS, as_inputs, as_names, as_tr, binned, sampling_bins
 from vbjax.nonlinear.inversion import Inversion
-from vbjax.nonlinear.model import Model
+from vbjax.nonlinear.model import LocalModel
 from vbjax.nonlinear.predictive import predict
 from vbjax.nonlinear.priors import Coordinates, LogNormal, Prior
 from vbjax.nonlinear.result import ModelFit
@@ -39,7 +39,7 @@ class Response(NamedTuple):
         return (self.times[np.abs(self.mean).argmax(-1)] + 0 * self.mean[..., 0])[()]
 
 
-class Haemodynamics(Model):
+class Haemodynamics(LocalModel):
     """A `Model` of one BOLD series: each input drives the balloon model with its own `efficacy`.
 
     The inputs belong to the model, so `fit(y)` and `fit_batch(Y)` take the data alone.

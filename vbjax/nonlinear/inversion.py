@@ -25,12 +25,13 @@ from vbjax.engine.arrays import (
 )
 from vbjax.engine.blocks import split
 from vbjax.engine.fingerprint import checksums, digest, digest_tree
+from vbjax.engine.functions import trace_checked
 from vbjax.engine.result import make_info, to_host
 from vbjax.engine.search import Outcome, refuse_bad_start, search
 from vbjax.engine.solve import Settings, void
 from vbjax.engine.state import Args
 from vbjax.engine.status import Status
-from vbjax.engine.tracing import Traced, trace
+from vbjax.engine.tracing import Traced
 from vbjax.errors import InputError, listing, unknown_name
 from vbjax.nonlinear import gaps
 from vbjax.nonlinear.noise import resolve_noise
@@ -38,6 +39,7 @@ from vbjax.nonlinear.priors import Coordinates
 from vbjax.nonlinear.problem import Assessment, Common, Item, ModelProblem, assess
 from vbjax.nonlinear.result import ModelFit, assemble, full_covariances
 from vbjax.nonlinear.start_function import StartFunction
+from vbjax.nonlinear.strategy import SearchingProblem
 from vbjax.nonlinear.sufficiency import Needs
 
 METHODS = ("vb", "em")
@@ -74,8 +76,13 @@ class Inversion:
         method: str = "vb",
         curvature: str = "gauss-newton",
         missing: str | None = None,
+        *,
+        searches: bool = True,
     ) -> None:
-        """`inputs` and `init` each come with their axes. `prior_mean` has the axis of `y`."""
+        """`inputs` and `init` each come with their axes. `prior_mean` has the axis of `y`.
+
+        Unless it `searches`, the fit climbs from its start, and looks for no other optimum.
+        """
         for kind, value, known in (
             ("method", method, METHODS),
             ("curvature", curvature, CURVATURES),
@@ -100,6 +107,7 @@ class Inversion:
         self.items = Items(leaves)
         self.predict, self.y, self.priors = predict, y, priors
         self.method, self.curvature = method, curvature
+        self.searches = searches
 
         example = self.items.example
         shape = example[y.name].shape
@@ -132,7 +140,8 @@ class Inversion:
     def _traced(self) -> tuple[Traced, list[Any]]:
         params = {name: prior.mean for name, prior in self.priors.items()}
         arrays = [self.items.example[leaf.name] for leaf in self.inputs]
-        return trace(self.predict, params, self.skeleton, arrays, "prediction")
+        per_item = [leaf.axis is not None for leaf in self.inputs]
+        return trace_checked(self.predict, params, self.skeleton, arrays, "prediction", per_item)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy traces for itself, at its own precision and perhaps in another process."""
@@ -143,7 +152,7 @@ class Inversion:
         """The problem for the loop."""
         free = tuple((name, prior.size) for name, prior in self.priors.items())
         per_item = tuple(leaf.axis is not None for leaf in self.inputs)
-        return ModelProblem(
+        problem = ModelProblem(
             function=self._traced[0],
             free=free,
             noise_size=self.noise.hyperprior.size,
@@ -152,6 +161,10 @@ class Inversion:
             gauss_newton=self.curvature != "full",
             given=tuple(name for name in self.priors if name in self.init),
         )
+        if not self.searches:
+            return problem
+        proper = [name for name, prior in self.priors.items() if prior.whitener is not None]
+        return SearchingProblem(**vars(problem), proper=tuple(proper))
 
     @property
     def common(self) -> Common:

@@ -36,6 +36,8 @@ class Model:
         2.0 0.5
     """
 
+    _searches = True
+
     def __init__(
         self,
         predict: Callable[..., Any],
@@ -179,7 +181,8 @@ class Model:
             return simulate(self._predict, priors, self._noise, key, inputs, params, noise, n)
 
     def _inversion(self, *arguments: Any) -> Inversion:
-        return Inversion(self._predict, self._coordinates(self._prior), self._noise, *arguments)
+        priors = self._coordinates(self._prior)
+        return Inversion(self._predict, priors, self._noise, *arguments, searches=self._searches)
 
     def _coordinates(self, prior: Mapping[str, Prior]) -> dict[str, Coordinates]:
         """The checked priors. They are read for each call, since they may have been edited."""
@@ -190,6 +193,12 @@ class Model:
         ):
             raise InputError("prior must be a dict of priors by name, such as {'a': Normal(0, 1)}.")
         return {k: coordinates(p, f"the prior of {k!r}") for k, p in prior.items()}
+
+
+class LocalModel(Model):
+    """A model with narrow priors, whose fit climbs from the start and seeks no other optimum."""
+
+    _searches = False
 
 
 def _warn_of_noise(fit: ModelFit) -> None:

@@ -26,9 +26,10 @@ from vbjax.engine.arrays import (
 from vbjax.engine.blocks import Layout, make_layout
 from vbjax.engine.covariance import as_key, square_root
 from vbjax.engine.energy import interleave
+from vbjax.engine.functions import trace_checked
 from vbjax.engine.result import normal_quantile, to_host
 from vbjax.engine.state import Args
-from vbjax.engine.tracing import Traced, trace
+from vbjax.engine.tracing import Traced
 from vbjax.errors import InputError, unknown_name
 from vbjax.nonlinear.noise import Noise, inverse, resolve_noise
 from vbjax.nonlinear.priors import Coordinates
@@ -73,10 +74,10 @@ def predict(
         raise InputError("input_axes needs a batch of fits. Drop it for a single fit.")
     items = Items(own + leaves)
     example = [items.example[leaf.name] for leaf in leaves]
-    traced, constants = trace(
-        function, layout.unflatten([items.example[own[0].name]]), skeleton, example, "prediction"
-    )
-    static = traced, layout, tuple(leaf.axis is not None for leaf in leaves)
+    params = layout.unflatten([items.example[own[0].name]])
+    per_item = tuple(leaf.axis is not None for leaf in leaves)
+    traced, constants = trace_checked(function, params, skeleton, example, "prediction", per_item)
+    static = traced, layout, per_item
     shared = (
         constants,
         [a for a, leaf in zip(example, leaves, strict=True) if leaf.axis is None],
@@ -149,7 +150,7 @@ def simulate(
 
     skeleton, leaves = take_apart(inputs, None, "inputs", "")
     arrays = [as_array(leaf.value, leaf.name) for leaf in leaves]
-    traced, constants = trace(
+    traced, constants = trace_checked(
         function, {k: p.mean for k, p in priors.items()}, skeleton, arrays, "prediction"
     )
     model = resolve_noise(noise, traced.shape, "vb")

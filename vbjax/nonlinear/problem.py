@@ -85,7 +85,7 @@ class ModelProblem:
     per_item: tuple[bool, ...]
     method: str
     gauss_newton: bool
-    given: tuple[str, ...] = ()
+    given: tuple[str, ...]
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -126,17 +126,26 @@ class ModelProblem:
             if self.noise_size
             else 0.0
         )
-        for name, piece in self.pieces(parts[-1]).items():
+        return total + self.parameter_log_prior(parts[-1], args)
+
+    def parameter_log_prior(self, x: Any, args: Args) -> Any:
+        """ln p(θ)."""
+        total = 0.0
+        for name, piece in self.pieces(x).items():
             prior = args.shared.priors[name]
             total += prior.log_density(piece, args.item.means.get(name, prior.mean))
-        return jnp.asarray(total, parts[-1].dtype)
+        return jnp.asarray(total, x.dtype)
 
-    def linearise(self, x: Any, args: Args) -> Linearised:
-        """G to first order at x."""
+    def curve_and_jacobian(self, x: Any, args: Args) -> tuple[Any, Any]:
+        """G and its Jacobian at x, parameters first."""
         along = jax.vmap(
             lambda v: jax.jvp(lambda x: self.predict(x, args), (x,), (v,)), out_axes=(None, 0)
         )
-        prediction, jacobian = along(jnp.eye(len(x), dtype=x.dtype))
+        return along(jnp.eye(len(x), dtype=x.dtype))
+
+    def linearise(self, x: Any, args: Args) -> Linearised:
+        """G to first order at x."""
+        prediction, jacobian = self.curve_and_jacobian(x, args)
         return Linearised(x, args.item.y - prediction, jacobian)
 
     def expand(self, parts: Parts, args: Args) -> Linearised | Products | None:

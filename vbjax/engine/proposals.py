@@ -1,0 +1,74 @@
+"""What is known of a fit between its attempts, and what a remedy proposes from that."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vbjax.engine.arrays import namespace
+from vbjax.engine.state import Attempt, Start
+
+SWEEPS_AN_ATTEMPT = 400
+
+
+class Review(NamedTuple):
+    """What a model's own look at a solution found. Each field is a flag.
+
+    Attributes:
+        doubtful: Another start may find a better optimum.
+        noisy: So little is explained that it may be better to call it all noise.
+        maybe_saddle: The model's curvature may hide a direction in which the energy rises.
+        exact: The model meets the data exactly.
+    """
+
+    doubtful: Any
+    noisy: Any
+    maybe_saddle: Any
+    exact: Any
+
+
+class Record(NamedTuple):
+    """A fit so far. In a batch, every array has the items first.
+
+    Attributes:
+        origin: The start that was given.
+        best, review: The best attempt, and its review.
+        uses: How often each remedy was used.
+        tried: Which remedies were used since the best attempt was found.
+        draws: How many starts were drawn from the prior.
+        confirmations: How many of those led to the best optimum again.
+        spent, kept_at: The sweeps of all attempts, and their count when the best one ended.
+    """
+
+    origin: Any
+    best: Attempt
+    review: Review
+    uses: Any
+    tried: Any
+    draws: Any
+    confirmations: Any
+    spent: Any
+    kept_at: Any
+
+
+class Proposal(NamedTuple):
+    """The next attempt, or none if its budget is zero.
+
+    `on_kink` says that the best attempt needs no other: it is an optimum on a kink.
+    """
+
+    start: Start
+    on_kink: Any
+
+
+def begin_at(
+    mean: Any, *, held: Any = False, reach: float = 0.0, wanted: Any = True, on_kink: Any = False
+) -> Proposal:
+    """Propose an attempt from `mean`, where it is `wanted`. Batch axes lead."""
+    xp = namespace(mean)
+
+    def each(value: Any, dtype: Any) -> Any:
+        return xp.broadcast_to(xp.asarray(value, dtype), mean.shape[:-1])
+
+    budget = each(xp.where(wanted, SWEEPS_AN_ATTEMPT, 0), np.int32)
+    start = Start(mean, each(held, bool), each(reach, mean.dtype), budget)
+    return Proposal(start, each(on_kink, bool))

@@ -1,0 +1,239 @@
+"""Run the loop for one fit, and differentiate through its fixed point."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vbjax.engine import attempts, derivatives, loop, runtime
+from vbjax.engine.advice import explaining_derivatives
+from vbjax.engine.blocks import split
+from vbjax.engine.derivatives import Laplace, Problem
+from vbjax.engine.linalg import invert
+from vbjax.engine.proposals import Proposal, Record, begin_at
+from vbjax.engine.solve import Settings, void
+from vbjax.engine.state import Args, Attempt, Solution, Start, State, blank_attempt, first_state
+from vbjax.engine.steps import StepRule
+from vbjax.engine.stopping import RUNNING
+
+CALL_SECONDS = 0.1
+"""About how long the device works before the host looks for an interrupt."""
+
+
+class History(NamedTuple):
+    """The mean and the free energy at the start of each sweep. Unused rows are NaN."""
+
+    means: Any
+    free_energies: Any
+
+
+class _Run(NamedTuple):
+    """One attempt under way. Its history begins at the row `offset`."""
+
+    state: State
+    attempt: Attempt
+    history: History
+    offset: Array
+
+
+def solve(
+    problem: Problem,
+    settings: Settings,
+    start: Any,
+    args: Args,
+    history: bool = False,
+    explore: bool = True,
+) -> tuple[Solution, History]:
+    """Fit one item. The history, if it is wanted, ends with the attempt that was kept.
+
+    Without `explore`, the fit begins at no other start than the given one.
+    """
+    plan = attempts.make_plan(problem, settings, explore)
+    rows = settings.max_iterations if history else 0
+    with explaining_derivatives():
+        if runtime.is_traced():
+            run = runtime.compiled(_traced_fit, 2)
+            return run(plan, rows, start, args, settings.tolerance_in_force)
+        return _plain_fit(plan, rows, np.asarray(start), args, settings.tolerance_in_force)
+
+
+def _plain_fit(
+    plan: attempts.Plan, rows: int, start: np.ndarray, args: Args, tolerance: float
+) -> tuple[Solution, History]:
+    """The attempts in a Python loop, so that a remedy is compiled only when it is needed."""
+    problem = plan.problem
+    args = jax.device_put(args)
+    history = History(np.full((rows, start.size), np.nan), np.full(rows, np.nan))
+
+    def apply(function: Callable[..., Any], record: Record) -> Any:
+        own = Args((args.item, record), args.shared)
+        return jax.device_get(runtime.compiled(function, 1)(problem, own))
+
+    record = attempts.first_record(plan, start)
+    while (choice := attempts.choose(plan, record)) != attempts.DONE:
+        remedy = plan.remedies[choice]
+        proposal = apply(remedy.propose, record) if remedy.traced else remedy.propose(record)
+        proposal = attempts.within_budget(plan, record, choice, proposal)
+        latest = record
+        if proposal.start.budget > 0:
+            found, history = _run_in_slices(plan, proposal.start, record, history, args, tolerance)
+            latest = record._replace(best=found)
+            if plan.review is not None:
+                latest = latest._replace(review=apply(plan.review, latest))
+        record = attempts.update(plan, record, choice, proposal, latest)
+    with np.errstate(all="ignore"):
+        return _conclude(record, history)
+
+
+def _run_in_slices(
+    plan: attempts.Plan,
+    start: Start,
+    record: Record,
+    history: History,
+    args: Args,
+    tolerance: float,
+) -> tuple[Attempt, History]:
+    """One attempt, as calls that are short enough for Ctrl-C to be seen between them."""
+    run = runtime.compiled(_begin, 1)(plan.problem, start, history, record.spent)
+    advance = runtime.compiled(_advance, 2)
+    sweeps = 4
+    while True:
+        began = time.perf_counter()
+        run = advance(plan.problem, plan.rule, run, args, tolerance, np.int32(sweeps))
+        if np.asarray(run.attempt.solution.status)[0] != RUNNING:
+            attempt, history = jax.device_get((run.attempt, run.history))
+            return jax.tree.map(lambda a: a[..., 0], attempt), history
+        sweeps = math.ceil(sweeps * min(32, CALL_SECONDS / (time.perf_counter() - began)))
+
+
+def _begin(problem: Problem, start: Start, history: History, offset: Array) -> _Run:
+    state = first_state(problem, jax.tree.map(lambda a: a[..., None], start))
+    run = _Run(state, blank_attempt(problem, start.mean.dtype), history, offset)
+    # Weak types would make the next call compile again.
+    return jax.tree.map(lambda a: jax.lax.convert_element_type(a, a.dtype), run)
+
+
+def _advance(
+    problem: Problem, rule: StepRule, run: _Run, args: Args, tolerance: Array, sweeps: Array
+) -> _Run:
+    """Take so many `sweeps`, or fewer if the attempt ends."""
+    lane = Args(jax.tree.map(lambda a: jnp.asarray(a)[None], args.item), args.shared)
+    last = run.state.iterations[0] + sweeps
+
+    def goes_on(run: _Run) -> Array:
+        return (run.attempt.solution.status[0] == RUNNING) & (run.state.iterations[0] < last)
+
+    def sweep(run: _Run) -> _Run:
+        state, attempt = loop.sweep(problem, rule, run.state, lane, tolerance)
+        history = run.history
+        if len(history.means):
+            row = run.offset + run.state.iterations[0]
+            history = History(
+                history.means.at[row].set(run.state.mean[:, 0]),
+                history.free_energies.at[row].set(attempt.solution.posterior.free_energy[0]),
+            )
+        return _Run(state, attempt, history, run.offset)
+
+    return jax.lax.while_loop(goes_on, sweep, run)
+
+
+def _conclude(record: Record, history: History) -> tuple[Solution, History]:
+    xp = jnp if isinstance(record.spent, jax.Array) else np
+    kept = np.arange(len(history.means)) < record.kept_at
+    history = History(
+        xp.where(kept[:, None], history.means, np.nan),
+        xp.where(kept, history.free_energies, np.nan),
+    )
+    return void(attempts.result(record)), history
+
+
+def _traced_fit(
+    plan: attempts.Plan, rows: int, start: Array, args: Args, tolerance: Array
+) -> tuple[Solution, History]:
+    return _fixed_point(plan, rows, start, args, tolerance)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _fixed_point(
+    plan: attempts.Plan, rows: int, start: Array, args: Args, tolerance: Array
+) -> tuple[Solution, History]:
+    """The attempts of `_plain_fit` as one program, for a caller's `jit`, `vmap` or `grad`."""
+    problem = plan.problem
+
+    def apply(function: Callable[..., Any], record: Record) -> Any:
+        return function(problem, Args((args.item, record), args.shared))
+
+    def propose(remedy: attempts.Remedy, record: Record) -> Proposal:
+        proposal = apply(remedy.propose, record) if remedy.traced else remedy.propose(record)
+        return jax.tree.map(jnp.asarray, proposal)
+
+    def once_more(carry: tuple[Record, History]) -> tuple[Record, History]:
+        record, history = carry
+        choice = attempts.choose(plan, record)
+        proposal = jax.tree.map(jnp.asarray, begin_at(record.origin))
+        for index, remedy in enumerate(plan.remedies):
+            proposal = _if(choice == index, partial(propose, remedy, record), proposal)
+        proposal = attempts.within_budget(plan, record, choice, proposal)
+        run = _begin(problem, proposal.start, history, record.spent)
+        run = _advance(problem, plan.rule, run, args, tolerance, proposal.start.budget)
+        latest = record._replace(best=jax.tree.map(lambda a: a[..., 0], run.attempt))
+        if plan.review is not None:
+            latest = latest._replace(review=apply(plan.review, latest))
+        return attempts.update(plan, record, choice, proposal, latest), run.history
+
+    def unfinished(carry: tuple[Record, History]) -> Array:
+        return attempts.choose(plan, carry[0]) != attempts.DONE
+
+    history = History(
+        jnp.full((rows, start.size), jnp.nan, start.dtype), jnp.full(rows, jnp.nan, start.dtype)
+    )
+    first = attempts.first_record(plan, start), history
+    return _conclude(*jax.lax.while_loop(unfinished, once_more, first))
+
+
+def _if(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """A branch that `vmap` skips too if no item takes it. `lax.cond` would always run it."""
+    return jax.lax.while_loop(
+        lambda carry: carry[0], lambda _: (jnp.array(False), compute()), (condition, otherwise)
+    )[1]
+
+
+@_fixed_point.defjvp
+def _implicit(plan: attempts.Plan, rows: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """At the fixed point every I has gradient g = 0, so dμ = -(∂g/∂μ)⁻¹ (∂g/∂args) d args."""
+    result = _fixed_point(plan, rows, *primals)
+    solution, args, d_args = result[0], primals[1], tangents[1]
+    conditions = partial(_conditions, plan.problem)
+    jacobian = jax.jacfwd(lambda mean: conditions(mean, args)[0])(solution.mean)
+    _, push = jax.jvp(lambda args: conditions(solution.mean, args)[0], (args,), (d_args,))
+    unit = jax.lax.rsqrt(jnp.abs(jnp.diagonal(jacobian)))
+    d_mean = -unit * jnp.linalg.solve(jacobian * jnp.outer(unit, unit), unit * push)
+    _, (_, d_posterior) = jax.jvp(conditions, (solution.mean, args), (d_mean, d_args))
+    d_solution, d_trace = jax.tree.map(_no_tangent, result)
+    return result, (d_solution._replace(mean=d_mean, posterior=d_posterior), d_trace)
+
+
+def _conditions(problem: Problem, mean: Array, args: Args) -> tuple[Array, Laplace]:
+    """The gradient of every block's I, and the posterior, as functions of the mean alone."""
+    parts = split(mean, problem.sizes)
+    energy = partial(problem.energy, args=args, expansion=problem.expand(parts, args))
+    blocks = derivatives.block_quadratics(energy, parts)
+    inverses = [invert(block.precision) for block in blocks]
+    covariances = {j: s.matrix for j, s in enumerate(inverses) if not problem.points[j]}
+    gradients = [
+        jax.grad(partial(derivatives.variational_energy, energy, i=i))(parts, covariances)[i]
+        for i in range(len(parts))
+    ]
+    return jnp.concatenate(gradients), derivatives.laplace(
+        blocks[0].value, inverses, problem.points
+    )
+
+
+def _no_tangent(array: Array) -> Any:
+    return jax.custom_derivatives.zero_from_primal(array)

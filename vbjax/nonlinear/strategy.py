@@ -1,0 +1,144 @@
+"""How a `Model` looks for its best optimum.
+
+With unknown noise there is always an optimum that calls the whole signal noise, and leaves the
+parameters at their prior. A fit that begins with large noise is drawn to it. So the first attempt
+holds the noise small until the curve has found the data. Further attempts follow only where the
+result leaves a doubt, and the free energy decides between them.
+"""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+from jax import Array
+
+from vbjax.engine.attempts import FIRST, Remedy, Strategy, has_status, is_new
+from vbjax.engine.blocks import split
+from vbjax.engine.derivatives import quadratic
+from vbjax.engine.linalg import inner
+from vbjax.engine.proposals import Proposal, Record, Review, begin_at
+from vbjax.engine.state import Args
+from vbjax.engine.status import Status, is_usable
+from vbjax.nonlinear import gaps
+from vbjax.nonlinear.problem import ModelProblem
+from vbjax.nonlinear.screen import drawn_start
+
+HELD_NOISE = 0.03
+"""The SD at which the noise is held, as a share of the data's."""
+WELL_EXPLAINED = 0.05
+"""An optimum that leaves more than this share of the data's variance is in doubt."""
+POORLY_EXPLAINED = 0.4
+"""Above this share, calling the data noise may give the higher free energy."""
+EXACT = 1e-6
+"""Residuals below this share of the data's size count as none."""
+MOST_DRAWS = 6
+CONFIRMATIONS = 2
+"""The draws end when so many of them have led to the best optimum again."""
+
+
+@dataclass(frozen=True)
+class SearchingProblem(ModelProblem):
+    """A `ModelProblem` with a strategy for its attempts.
+
+    `proper` names the parameters whose prior is proper.
+    """
+
+    proper: tuple[str, ...]
+
+    def strategy(self, explore: bool) -> Strategy:
+        """See `engine.attempts.HasStrategy`."""
+        first = FIRST
+        further: list[Remedy] = []
+        if self.noise_size and self.proper:
+            first = Remedy(is_new, _with_held_noise, traced=True)
+            further.append(Remedy(_may_be_noise, _with_large_noise))
+        if explore and set(self.proper) - set(self.given) and not self._is_adaptive:
+            further.append(Remedy(_is_in_doubt, _from_a_draw, True, MOST_DRAWS, draws=True))
+        return Strategy(first, _review, tuple(further))
+
+    @cached_property
+    def _is_adaptive(self) -> bool:
+        """An adaptive solver may raise or take hours at a draw from the tail of a prior."""
+        return bool(re.search(r"= (while|\w*callback)\[", self.function.text))
+
+
+def _may_be_noise(record: Record) -> Array:
+    return record.review.noisy | ~is_usable(record.best.solution.status)
+
+
+def _is_in_doubt(record: Record) -> Array:
+    failed = has_status(record, Status.STALLED, Status.INDEFINITE, Status.MAX_ITERATIONS)
+    return (record.review.doubtful | failed) & (record.confirmations < CONFIRMATIONS)
+
+
+def _with_large_noise(record: Record) -> Proposal:
+    return begin_at(record.origin)
+
+
+def _with_held_noise(problem: ModelProblem, args: Args) -> Proposal:
+    item, record = args.item
+    return _hold_noise(problem, Args(item, args.shared), record.origin)
+
+
+def _from_a_draw(problem: SearchingProblem, args: Args) -> Proposal:
+    item, record = args.item
+    args = Args(item, args.shared)
+    *noise, origin = split(record.origin, problem.sizes)
+    start = jnp.concatenate([*noise, drawn_start(problem, args, origin, record.draws)])
+    return _hold_noise(problem, args, start) if problem.noise_size else begin_at(start)
+
+
+def _hold_noise(problem: ModelProblem, args: Args, start: Array) -> Proposal:
+    """Propose `start`, with its noise made small and held there."""
+    noise = args.shared.noise
+    mean = args.item.means.get(noise.name, noise.hyperprior.mean)
+    small = noise.hyperprior.free(noise.guess(HELD_NOISE**2 * _variance(args)), mean)
+    usual, parameters = split(start, problem.sizes)
+    held = jnp.all(jnp.isfinite(small)) & (_variance(args) > 0)
+    return begin_at(jnp.concatenate([jnp.where(held, small, usual), parameters]), held=held)
+
+
+def _variance(args: Args) -> Array:
+    return gaps.variance(args.item.y, args.item.present)
+
+
+def _review(problem: ModelProblem, args: Args) -> Review:
+    """Look for the marks of a wrong optimum in the residuals and the posterior."""
+    item, record = args.item
+    args = Args(item, args.shared)
+    solution = record.best.solution
+    evaluated = solution.status < Status.NON_FINITE.value
+    mean = split(jnp.where(evaluated, solution.mean, record.origin), problem.sizes)[-1]
+    residual = item.y - problem.predict(mean, args)
+    samples = gaps.ItemNoise(args.shared.noise, item.present).count
+    squares = inner(residual, residual)
+    # The share that is unexplained, with the degrees of freedom that the fit has used.
+    unexplained = squares / jnp.maximum(samples - len(mean), 1) / _variance(args)
+    is_smooth = inner(residual[1:], residual[:-1]) > 1.5 * squares / samples**0.5
+
+    prior = quadratic(lambda x: problem.parameter_log_prior(x, args), mean)
+    # A direction that the data do not inform adds 1 here. It marks a part of the curve that has
+    # died out, or two parts that do the same.
+    is_uninformed = jnp.sum(prior.precision * solution.posterior.covariances[-1]) > 0.5
+    is_far = _prior_distance(problem, args, mean) > len(mean) + 2 * (2 * len(mean)) ** 0.5
+
+    exact = squares <= EXACT**2 * inner(item.y, item.y)
+    doubtful = (unexplained > WELL_EXPLAINED) | is_smooth | is_uninformed | is_far
+    return Review(
+        doubtful=evaluated & ~exact & doubtful,
+        noisy=evaluated & ~exact & (unexplained > POORLY_EXPLAINED),
+        maybe_saddle=evaluated & ~exact & is_uninformed & problem.gauss_newton,
+        exact=exact,
+    )
+
+
+def _prior_distance(problem: ModelProblem, args: Args, x: Array) -> Array:
+    """The squared distance of x from the prior's centre, in prior SDs."""
+    total = jnp.zeros((), x.dtype)
+    for name, piece in problem.pieces(x).items():
+        prior = args.shared.priors[name]
+        mean = args.item.means.get(name, prior.mean)
+        highest = prior.log_density(prior.free(mean, mean), mean)
+        total += 2 * (highest - prior.log_density(piece, mean))
+    return total
