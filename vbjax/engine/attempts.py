@@ -156,7 +156,7 @@ def first_record(plan: Plan, start: Any) -> Record:
     return Record(
         origin=start,
         best=Attempt(solution, number),
-        review=Review(flag, flag, flag, flag),
+        review=Review(*[flag] * len(Review._fields)),
         uses=xp.zeros((*batch, len(plan.remedies)), np.int32),
         tried=xp.zeros((*batch, len(plan.remedies)), bool),
         draws=count,
@@ -196,7 +196,7 @@ def update(plan: Plan, record: Record, choice: Any, proposal: Proposal, latest: 
     ran = proposal.start.budget > 0
 
     found = _with_status(latest.best, _is_exact(latest), Status.BOUNDARY)
-    best = _with_status(record.best, proposal.on_kink, Status.BOUNDARY)
+    best = _with_status(record.best, proposal.is_boundary, Status.BOUNDARY)
     with np.errstate(invalid="ignore"):
         gain = found.solution.posterior.free_energy - best.solution.posterior.free_energy
         better = _is_better(found, best, gain)

@@ -69,7 +69,7 @@ def polish(problem: Problem, args: Args) -> Proposal:
         moved |= inner(step, times(invert(covariance).matrix, step)) > NO_MOVE**2
         is_peak &= is_enclosed
         parts = replace(parts, i, end)
-    return begin_at(jnp.concatenate(parts), wanted=moved, on_kink=is_peak & ~moved)
+    return begin_at(jnp.concatenate(parts), wanted=moved, is_boundary=is_peak & ~moved)
 
 
 def _climb(slope: Slope, start: Array, covariance: Array) -> tuple[Array, Array]:

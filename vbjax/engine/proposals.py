@@ -17,13 +17,17 @@ class Review(NamedTuple):
         doubtful: Another start may find a better optimum.
         noisy: So little is explained that it may be better to call it all noise.
         maybe_saddle: The model's curvature may hide a direction in which the energy rises.
+        idle: A part of the model does nothing, while the residuals hold a signal.
         exact: The model meets the data exactly.
+        close: It misses them by so little that it may be on its way to that.
     """
 
     doubtful: Any
     noisy: Any
     maybe_saddle: Any
+    idle: Any
     exact: Any
+    close: Any
 
 
 class Record(NamedTuple):
@@ -53,15 +57,16 @@ class Record(NamedTuple):
 class Proposal(NamedTuple):
     """The next attempt, or none if its budget is zero.
 
-    `on_kink` says that the best attempt needs no other: it is an optimum on a kink.
+    `is_boundary` says that the best attempt needs no other, though it has not settled: it is an
+    optimum on a kink, or all that is left is to lower the noise.
     """
 
     start: Start
-    on_kink: Any
+    is_boundary: Any
 
 
 def begin_at(
-    mean: Any, *, held: Any = False, reach: float = 0.0, wanted: Any = True, on_kink: Any = False
+    mean: Any, *, held: Any = False, reach: float = 0.0, wanted: Any = True, is_boundary: Any = False
 ) -> Proposal:
     """Propose an attempt from `mean`, where it is `wanted`. Batch axes lead."""
     xp = namespace(mean)
@@ -71,4 +76,4 @@ def begin_at(
 
     budget = each(xp.where(wanted, SWEEPS_AN_ATTEMPT, 0), np.int32)
     start = Start(mean, each(held, bool), each(reach, mean.dtype), budget)
-    return Proposal(start, each(on_kink, bool))
+    return Proposal(start, each(is_boundary, bool))

@@ -35,14 +35,21 @@ class _Expansion(NamedTuple):
     slopes: Array
 
 
-def drawn_start(problem: ModelProblem, args: Args, origin: Array, rank: Array) -> Array:
-    """The draw of this `rank`, counted from 0. Given starts and flat priors stay at `origin`."""
+def drawn_start(
+    problem: ModelProblem, args: Args, origin: Array, rank: Array, is_kept: Array | None = None
+) -> Array:
+    """The draw of this `rank`, counted from 0.
+
+    Given starts, entries with a flat prior, and those that `is_kept` marks stay at `origin`.
+    """
     centre, is_drawn = _centre(problem, args, origin)
     normals = _quasi_random(len(centre)) * is_drawn
     is_linear = _linear_entries(problem, args, centre)
 
     def assess(z: Array) -> tuple[Array, Array]:
         draw = centre + _in_prior_sds(problem, args, jnp.where(is_linear, 0, z))
+        if is_kept is not None:
+            draw = jnp.where(is_kept, origin, draw)
         return _complete(problem, args, draw, is_linear)
 
     group = max(ENTRIES_AT_ONCE // (len(centre) * len(args.item.y)), 1)

@@ -10,13 +10,14 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vbjax.engine.attempts import FIRST, Remedy, Strategy, has_status, is_new
 from vbjax.engine.blocks import split
 from vbjax.engine.derivatives import quadratic
-from vbjax.engine.linalg import inner
+from vbjax.engine.linalg import inner, norm
 from vbjax.engine.proposals import Proposal, Record, Review, begin_at
 from vbjax.engine.state import Args
 from vbjax.engine.status import Status, is_usable
@@ -32,6 +33,8 @@ POORLY_EXPLAINED = 0.4
 """Above this share, calling the data noise may give the higher free energy."""
 EXACT = 1e-6
 """Residuals below this share of the data's size count as none."""
+CLOSE = 1e-3
+"""Residuals below this share of the data's size may be on their way to none."""
 MOST_DRAWS = 6
 CONFIRMATIONS = 2
 """The draws end when so many of them have led to the best optimum again."""
@@ -50,10 +53,13 @@ class SearchingProblem(ModelProblem):
         """See `engine.attempts.HasStrategy`."""
         first = FIRST
         further: list[Remedy] = []
+        if self.noise_size:
+            further.append(Remedy(_is_closing_in, _accept_if_exact, traced=True))
         if self.noise_size and self.proper:
             first = Remedy(is_new, _with_held_noise, traced=True)
             further.append(Remedy(_may_be_noise, _with_large_noise))
         if explore and set(self.proper) - set(self.given) and not self._is_adaptive:
+            further.append(Remedy(_has_idle_part, _with_idle_part_drawn, True, most_uses=3))
             further.append(Remedy(_is_in_doubt, _from_a_draw, True, MOST_DRAWS, draws=True))
         return Strategy(first, _review, tuple(further))
 
@@ -63,13 +69,47 @@ class SearchingProblem(ModelProblem):
         return bool(re.search(r"= (while|\w*callback)\[", self.function.text))
 
 
+def _is_closing_in(record: Record) -> Array:
+    return record.review.close & has_status(record, Status.STALLED, Status.MAX_ITERATIONS)
+
+
+def _accept_if_exact(problem: ModelProblem, args: Args) -> Proposal:
+    """End a fit whose residuals hold no noise: a step along the tangents would remove them.
+
+    Such a fit creeps along a valley that narrows as the noise falls, as when a decay meets zeros.
+    """
+    item, record = args.item
+    solution = record.best.solution
+    mean = split(solution.mean, problem.sizes)[-1]
+    _, residual, jacobian = problem.linearise(mean, Args(item, args.shared))
+    # Gram-Schmidt, since the normal equations would lose the faint tangents to rounding.
+    rows = jnp.vstack([jacobian, residual])
+
+    def project_out(i: Array, rows: Array) -> Array:
+        length = norm(rows[i])
+        axis = jnp.where(length > 0, rows[i] / length, 0)
+        return rows - jnp.outer(rows @ axis, axis)
+
+    left = jax.lax.fori_loop(0, len(mean), project_out, rows)[-1]
+    is_exact = norm(left) < 0.05 * norm(residual)
+    is_proper = jnp.isfinite(solution.posterior.free_energy)
+    return begin_at(solution.mean, wanted=False, is_boundary=is_exact & is_proper)
+
+
 def _may_be_noise(record: Record) -> Array:
     return record.review.noisy | ~is_usable(record.best.solution.status)
 
 
 def _is_in_doubt(record: Record) -> Array:
     failed = has_status(record, Status.STALLED, Status.INDEFINITE, Status.MAX_ITERATIONS)
-    return (record.review.doubtful | failed) & (record.confirmations < CONFIRMATIONS)
+    is_met = record.review.close & has_status(record, Status.BOUNDARY)
+    in_doubt = (record.review.doubtful & ~is_met) | failed
+    return in_doubt & (record.confirmations < CONFIRMATIONS)
+
+
+def _has_idle_part(record: Record) -> Array:
+    """Asked only after some draws, which are cheaper, since items can share them."""
+    return record.review.idle & (record.draws >= CONFIRMATIONS)
 
 
 def _with_large_noise(record: Record) -> Proposal:
@@ -86,6 +126,18 @@ def _from_a_draw(problem: SearchingProblem, args: Args) -> Proposal:
     args = Args(item, args.shared)
     *noise, origin = split(record.origin, problem.sizes)
     start = jnp.concatenate([*noise, drawn_start(problem, args, origin, record.draws)])
+    return _hold_noise(problem, args, start) if problem.noise_size else begin_at(start)
+
+
+def _with_idle_part_drawn(problem: ModelProblem, args: Args) -> Proposal:
+    """Keep what the data have informed, and draw the rest anew, such as a second peak."""
+    item, record = args.item
+    args = Args(item, args.shared)
+    solution = record.best.solution
+    *noise, mean = split(solution.mean, problem.sizes)
+    is_informed = _prior_shares(problem, args, mean, solution.posterior.covariances[-1]) < 0.5
+    drawn = drawn_start(problem, args, mean, jnp.int32(0), is_informed)
+    start = jnp.concatenate([*noise, drawn])
     return _hold_noise(problem, args, start) if problem.noise_size else begin_at(start)
 
 
@@ -117,10 +169,10 @@ def _review(problem: ModelProblem, args: Args) -> Review:
     unexplained = squares / jnp.maximum(samples - len(mean), 1) / _variance(args)
     is_smooth = inner(residual[1:], residual[:-1]) > 1.5 * squares / samples**0.5
 
-    prior = quadratic(lambda x: problem.parameter_log_prior(x, args), mean)
+    shares = _prior_shares(problem, args, mean, solution.posterior.covariances[-1])
     # A direction that the data do not inform adds 1 here. It marks a part of the curve that has
     # died out, or two parts that do the same.
-    is_uninformed = jnp.sum(prior.precision * solution.posterior.covariances[-1]) > 0.5
+    is_uninformed = jnp.sum(shares) > 0.5
     is_far = _prior_distance(problem, args, mean) > len(mean) + 2 * (2 * len(mean)) ** 0.5
 
     exact = squares <= EXACT**2 * inner(item.y, item.y)
@@ -129,8 +181,16 @@ def _review(problem: ModelProblem, args: Args) -> Review:
         doubtful=evaluated & ~exact & doubtful,
         noisy=evaluated & ~exact & (unexplained > POORLY_EXPLAINED),
         maybe_saddle=evaluated & ~exact & is_uninformed & problem.gauss_newton,
+        idle=evaluated & ~exact & is_smooth & (jnp.max(shares) > 0.5),
         exact=exact,
+        close=evaluated & (squares <= CLOSE**2 * inner(item.y, item.y)),
     )
+
+
+def _prior_shares(problem: ModelProblem, args: Args, x: Array, covariance: Array) -> Array:
+    """The share of each entry's posterior precision that comes from the prior."""
+    prior = quadratic(lambda x: problem.parameter_log_prior(x, args), x)
+    return jnp.sum(prior.precision * covariance, axis=1)
 
 
 def _prior_distance(problem: ModelProblem, args: Args, x: Array) -> Array:
