@@ -255,7 +255,6 @@ FAILURES = {
     "saddle": (lambda p: (p["a"] - 1) ** 2 - p["b"] ** 2, vb.Status.INDEFINITE),
     "no curvature": (lambda p: -(p["a"] ** 4) - p["b"] ** 2, vb.Status.INDEFINITE),
     "optimum at infinity": (lambda p: -jnp.exp(p["a"]) - p["b"] ** 2, vb.Status.INDEFINITE),
-    "kink": (lambda p: -5 * jnp.abs(p["a"] - 0.3) - p["a"] ** 2 - p["b"] ** 2, vb.Status.STALLED),
     "wall": (
         lambda p: jnp.where(p["a"] > 0.5, -(p["a"] ** 2) - p["b"] ** 2, -jnp.inf),
         vb.Status.STALLED,

@@ -66,7 +66,12 @@ class Proposal(NamedTuple):
 
 
 def begin_at(
-    mean: Any, *, held: Any = False, reach: float = 0.0, wanted: Any = True, is_boundary: Any = False
+    mean: Any,
+    *,
+    held: Any = False,
+    reach: float = 0.0,
+    wanted: Any = True,
+    is_boundary: Any = False,
 ) -> Proposal:
     """Propose an attempt from `mean`, where it is `wanted`. Batch axes lead."""
     xp = namespace(mean)

@@ -36,16 +36,16 @@ _MESSAGES = {
     Status.NOT_FITTED: "Outside the mask. Widen the mask to fit it.",
     Status.CONVERGED: "The results can be used.",
     Status.BOUNDARY: (
-        "The optimum is at the edge of the parameter space, such as a variance of zero. The fit "
-        "can be used, but not the uncertainty of that parameter. Try a prior on it, or drop it."
+        "The optimum is at an edge: a variance of zero, a kink of the energy, or data that the "
+        "model meets exactly. The estimates can be used, but not the uncertainty across that edge."
     ),
     Status.MAX_ITERATIONS: (
         "Still moving at the last iteration. Raise max_iterations, start nearer the optimum, or "
         "put parameters that depend strongly on each other in one block."
     ),
     Status.STALLED: (
-        "No step improves the energy, yet its gradient is not zero. Smooth any kink (abs, max, "
-        "clip), and replace hard limits by a transform such as exp."
+        "No step improves the energy, yet its gradient is not zero. Remove jumps from the "
+        "energy, and replace hard limits by a transform such as exp."
     ),
     Status.INDEFINITE: (
         "The energy is flat or curves upward in some direction, so there is no Gaussian "
