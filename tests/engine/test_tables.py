@@ -97,3 +97,19 @@ def test_masked_values_never_reach_the_energy():
         assert evaluate(lambda d: jnp.nansum(jax.tree.leaves(d)[0]), data) == 6
     fits = vb.fit_batch(lambda p, y: -jnp.sum((y - p["m"]) ** 2), {"m": 0.0}, counts, chunk_size=1)
     assert fits.converged.tolist() == [True, False]
+
+
+def test_a_prediction_uses_the_codes_of_the_fit(tmp_path):
+    frame = pd.DataFrame({"group": ["a", "b"] * 4, "y": [1.0, 5.0] * 4})
+    model = vb.Model(
+        lambda p, d: p["level"][d.group.cat.codes],
+        {"level": vb.Normal(np.zeros(2), 1e4)},
+        vb.Normal(0, 1),
+    )
+    model.fit(frame.y, frame).save(tmp_path / "fit.npz")
+    fit = vb.load(tmp_path / "fit.npz")
+    np.testing.assert_allclose(model.predict(fit, frame[frame.group == "b"]).mean, 5, rtol=1e-6)
+    with pytest.raises(vb.InputError, match="out of range"):
+        model.predict(fit, pd.DataFrame({"group": ["b", "c"]}))
+    with pytest.warns(vb.FitWarning, match="different orders"):
+        model.fit(frame.y.sort_values(), frame)

@@ -17,6 +17,7 @@ from vbjax.engine.arrays import Leaf, Skeleton, namespace, take_apart
 from vbjax.engine.assembly import assemble
 from vbjax.engine.blocks import Layout, Names, make_layout
 from vbjax.engine.energy import EnergyProblem, scatter, trace_energy
+from vbjax.engine.labels import warn_of_row_order
 from vbjax.engine.result import Fit
 from vbjax.engine.search import Outcome, search
 from vbjax.engine.solve import Settings
@@ -62,6 +63,7 @@ def fit_batch(
         array([2., 4.])
     """
     settings, job_options = split_options(options)
+    warn_of_row_order(data=data, init=init)
     with runtime.precision():
         skeleton, leaves = take_apart(data, in_axes, "data", "in_axes")
         if not callable(init):

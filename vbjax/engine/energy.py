@@ -14,6 +14,7 @@ from vbjax.engine.assembly import assemble
 from vbjax.engine.blocks import Layout, Names, make_layout
 from vbjax.engine.derivatives import Parts
 from vbjax.engine.functions import trace_checked
+from vbjax.engine.labels import warn_of_row_order
 from vbjax.engine.result import Fit, announce, to_host
 from vbjax.engine.search import refuse_bad_start, search
 from vbjax.engine.solve import FitOptions, make_settings
@@ -89,6 +90,7 @@ def fit(
         3.0 0.5
     """
     settings = make_settings(options)
+    warn_of_row_order(data=data)
     with runtime.precision():
         skeleton, leaves = take_apart(data, None, "data", "")
         arrays = [as_array(leaf.value, leaf.name) for leaf in leaves]

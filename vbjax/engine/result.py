@@ -148,7 +148,7 @@ class Fit:
                 f"{MOST_NON_GAUSSIANITY:g}, so the SDs and the free energy may be wrong. "
                 "Try a transform or a tighter prior, and check with importance_draws."
             )
-            doubts.append((inside & (self.non_gaussianity > MOST_NON_GAUSSIANITY), note))
+            doubts.append((self.non_gaussianity > MOST_NON_GAUSSIANITY, note))
         if self.pareto_k is not None:
             note = (
                 f"Pareto k is above {MOST_PARETO_K}{{}}: the posterior is far from Gaussian, and "

@@ -53,8 +53,9 @@ _MESSAGES = {
         "another start."
     ),
     Status.NON_FINITE: (
-        "The energy or one of its derivatives is NaN or infinite. Check the data and the start, "
-        "and keep log, sqrt and powers away from zero, also in the unused branch of a jnp.where."
+        "The energy or one of its derivatives is NaN or infinite. Check the data, and that the "
+        "start lies within its prior's bounds. Keep log, sqrt and powers away from zero, also in "
+        "the unused branch of a jnp.where."
     ),
     Status.BAD_DATA: "The data are constant, or hold NaN or infinite samples. Mend or mask them.",
 }

@@ -26,6 +26,7 @@ from vbjax.engine.arrays import (
 from vbjax.engine.blocks import split
 from vbjax.engine.fingerprint import checksums, digest, digest_tree
 from vbjax.engine.functions import trace_checked
+from vbjax.engine.labels import categories
 from vbjax.engine.result import make_info, to_host
 from vbjax.engine.search import Outcome, refuse_bad_start, search
 from vbjax.engine.solve import Settings, void
@@ -270,6 +271,8 @@ class Inversion:
 
         if note := self.needs.note(count):
             how["noise_note"] = note
+        if known := categories(self.skeleton, self.inputs):
+            how["categories"] = known
         flat = [name for name, prior in self.priors.items() if prior.whitener is None]
         noise = [self.noise.name] * bool(problem.noise_size)
         info = make_info(

@@ -8,6 +8,7 @@ from vbjax.batch.options import BatchFitOptions, split_options
 from vbjax.engine import runtime
 from vbjax.engine.arrays import Leaf, as_params
 from vbjax.engine.distributions import Normal
+from vbjax.engine.labels import warn_of_row_order
 from vbjax.engine.result import announce
 from vbjax.engine.solve import FitOptions, make_settings
 from vbjax.errors import FitWarning, InputError
@@ -97,6 +98,7 @@ class Model:
             history, options: As in `vbjax.fit`.
         """
         settings = make_settings(options)
+        warn_of_row_order(y=y, inputs=inputs)
         with runtime.precision():
             inversion = self._inversion(
                 Leaf("y", y, None), (inputs, None), (init, None), None, method, curvature, missing
@@ -128,6 +130,7 @@ class Model:
             options: As in `vbjax.fit_batch`.
         """
         settings, batch = split_options(options)
+        warn_of_row_order(Y=Y, inputs=inputs, init=init, prior_mean=prior_mean)
         with runtime.precision():
             inversion = self._inversion(
                 Leaf("Y", Y, 0),

@@ -27,6 +27,7 @@ from vbjax.engine.blocks import Layout, make_layout
 from vbjax.engine.covariance import as_key, square_root
 from vbjax.engine.energy import interleave
 from vbjax.engine.functions import trace_checked
+from vbjax.engine.labels import with_categories
 from vbjax.engine.result import normal_quantile, to_host
 from vbjax.engine.state import Args
 from vbjax.engine.tracing import Traced
@@ -65,6 +66,8 @@ def predict(
     names = fit.info["parameters"]
     layout = make_layout({name: np.shape(fit.mean[name])[len(batch) :] for name in names}, (), ())
     skeleton, leaves = take_apart(inputs, axes, "inputs", "input_axes")
+    if known := fit.info.get("categories"):
+        skeleton, leaves = with_categories(skeleton, leaves, known)
     posterior = layout.flatten(gaussian.mean, batch), gaussian.cov(*names)
     own = [
         Leaf(f"the fit's {k}", v, 0 if batch else None)
