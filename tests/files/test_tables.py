@@ -76,7 +76,8 @@ def test_arrays(tmp_path, text, expected):
         (b"1 2\n3 4\n5\n6 7\n", "line 3: 1 cells"),
         (b"a b\n1 2\n3 x\n", "line 3, column 'b': 'x' is not a number"),
         (b"1\n2\nx\n", "line 3"),
-        (b"PK\x03\x04\x00\x00", "not text"),
+        (b"PK\x03\x04\x00\x00", "damaged workbook"),
+        (b"a\x00\x00\x00\x01", "not text"),
         (gzip.compress(b"1 2 3", mtime=0)[:-6], "truncated"),
     ],
 )

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vbjax.errors import FitWarning, InputError, listing, unknown_name
-from vbjax.files.tables import MISSING, Table, as_table, canonical
+from vbjax.files.cells import NO_LABEL, canonical
+from vbjax.files.tables import Table, as_table
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _DIFFERENCES = re.compile("deriv|framewise|dvars|rmsd|^fd$", re.I)
@@ -107,7 +108,7 @@ def _labels(table: Table, name: str | None, column: str | None) -> np.ndarray:
     if name is not None or index is None:
         return np.full(len(table.rows), name or "event")
     return np.array(
-        ["" if text.lower() in MISSING else canonical(text) for text in table.text(index)], str
+        ["" if text.lower() in NO_LABEL else canonical(text) for text in table.text(index)], str
     )
 
 

@@ -1,64 +1,61 @@
 """The one reader of tables, however a person or a program saved them."""
 
-import codecs
-import csv
-import gzip
 import os
 import re
-import unicodedata
 import warnings
-import zlib
-from collections import Counter
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from vbjax.errors import FitWarning, InputError, unknown_name
+from vbjax.errors import FitWarning, InputError, listing, unknown_name
+from vbjax.files import layout
 from vbjax.files.atomic import PathLike
-
-Row = tuple[int, list[str]]
-"""A line number and its cells."""
-
-MISSING = {"", "n/a", "na", "nan", "#n/a", "null"}
-_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|inf|infinity)", re.I | re.A)
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_GROUPED = re.compile(
-    r"[+-]?[1-9]\d{0,2}(?P<mark>[,.'\xa0\u202f])(\d{3}(?P=mark))*\d{3}(?!(?P=mark))[.,]\d+", re.A
+from vbjax.files.cells import (
+    MISSING,
+    Row,
+    decimal_marks,
+    has_two_readings,
+    is_value,
+    loosely,
+    plain,
 )
-"""Thousands are plain to see in a number that has another mark for its decimals."""
-_QUOTED_ROW = re.compile(r'^(?:[^"\n]*(?<![^\t;,\n])"[^"]*"(?![^\t;,\n]))+[^"\n]*$', re.M)
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+from vbjax.files.delimited import split_text
+from vbjax.files.matlab import is_matlab, read_matrix
+from vbjax.files.text import read_text
+from vbjax.files.workbooks import is_workbook, read_sheet
+
+_MARK_NAMES = {",": "comma", ".": "point"}
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells as text. `header` is None if the first row holds numbers."""
+    """Cells as text. `header` is None if the first row holds numbers.
+
+    `row_names` are the cells of an index column, which is not among the columns. `usual_mark` is
+    the decimal mark that the kind of file suggests.
+    """
 
     source: str
     header: list[str] | None
     rows: list[Row]
+    row_names: list[str] | None = None
+    usual_mark: str | None = None
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The header, or else `column1`, `column2` and so on."""
         return self.header or [f"column{i + 1}" for i in range(len(self.rows[0][1]))]
 
     def find(self, name: str) -> int | None:
         """The column of this name. Case, spaces and underscores count only to break a tie."""
-        for key in (str, _loosely):
-            found = [i for i, own in enumerate(self.names) if key(own) == key(name)]
-            if len(found) > 1:
-                raise InputError(f"{self.source} has {len(found)} columns {name!r}. Rename them.")
-            if found:
-                return found[0]
-        return None
+        alike = self._columns_by_loose_name.get(loosely(name), [])
+        found = [i for i in alike if self.names[i] == name] or alike
+        if len(found) > 1:
+            raise InputError(f"{self.source} has {len(found)} columns {name!r}. Rename them.")
+        return found[0] if found else None
 
     def index(self, name: str) -> int:
         """The column of this name, which must be there."""
@@ -67,20 +64,19 @@ class Table:
         return found
 
     def text(self, column: int) -> list[str]:
-        """One column's cells."""
+        """One column's cells as they were typed, but for the spaces around them."""
         return [cells[column] for _, cells in self.rows]
 
     def numbers(self, column: int) -> np.ndarray:
         """One column's numbers, NaN where a cell is empty or says so."""
-        texts = [_plain(text) for text in self.text(column)]
-        commas = [text for text in texts if "," in text]
-        grouped = all(map(_THOUSANDS.fullmatch, commas)) and any(t.isdigit() for t in texts)
-        unclear = grouped or any("." in text for text in texts)
+        texts = [plain(text) for text in self.text(column)]
         for row, text in enumerate(texts):
             if not is_value(text):
-                raise self.fault(row, column, "is not a number. Write a number, or n/a")
-            if "," in text and unclear:
-                raise self.fault(row, column, "may have a decimal or a thousands comma. Use points")
+                date = re.fullmatch(r"(\d{4}-\d\d-\d\d ?)?(\d\d?:\d\d:[\d.]+)?", text)
+                problem = "is a date or a time, not a number" if date else "is not a number"
+                raise self.fault(row, column, f"{problem}. Write a number, or n/a")
+        if mark := self._thousands_mark(column, texts):
+            texts = [text.replace(mark, "") for text in texts]
         return np.array(
             [np.nan if t.lower() in MISSING else float(t.replace(",", ".")) for t in texts]
         )
@@ -106,33 +102,79 @@ class Table:
         place = f"{self.source}, line {line}, column {self.names[column]!r}"
         return InputError(f"{place}: {cells[column]!r} {problem}.")
 
+    @cached_property
+    def _columns_by_loose_name(self) -> dict[str, list[int]]:
+        columns: dict[str, list[int]] = {}
+        for i, name in enumerate(self.names):
+            columns.setdefault(loosely(name), []).append(i)
+        return columns
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        return decimal_marks(cell for _, cells in self.rows for cell in cells)
+
+    def _thousands_mark(self, column: int, texts: list[str]) -> str | None:
+        """The mark in numbers such as 1,450, if the other cells show that it is for thousands."""
+        used = [mark for mark in ",." if any(mark in text for text in texts)]
+        if not used:
+            return None
+        mark = used[0]
+        other = "." if mark == "," else ","
+        row = next(i for i, text in enumerate(texts) if mark in text)
+        unclear = self.fault(
+            row,
+            column,
+            f"may have a decimal or a thousands {_MARK_NAMES[mark]}. Write all numbers with "
+            "decimal points, and no marks between thousands",
+        )
+        doubtful = [m for m in used if all(has_two_readings(t) for t in texts if m in t)]
+        if not doubtful and len(used) == 1:
+            return None
+        # A number such as 1,450.5 or 1.450.000 in the same column settles it.
+        grouped = decimal_marks(t for t in self.text(column) if len(plain(t)) < len(t))
+        if len(grouped) == 1 and (thousands := set(doubtful) - grouped):
+            return thousands.pop()
+        if len(used) == 2:
+            raise unclear
+        if mark in grouped or mark == self.usual_mark == ".":
+            return None
+        shown = self._decimal_marks
+        if shown == {mark} or (mark == "." and mark in shown):
+            return None
+        if mark == "," and shown == {other}:
+            note = (
+                f"{self.source}: the commas in column {self.names[column]!r}, as in "
+                f"{texts[row]!r}, were read as marks of thousands, since decimals have points."
+            )
+            warnings.warn(note, FitWarning, stacklevel=3)
+            return mark
+        # Decimals of a fixed length would not stand beside whole numbers.
+        has_whole = any(text.lstrip("+-").isdigit() for text in texts)
+        if self.usual_mark == "," and not shown and not has_whole:
+            return None
+        if mark == "." and not shown and self.usual_mark is None:
+            return None
+        raise unclear
+
 
 def read_table(path: PathLike) -> Table:
-    """Read a table separated by tabs, semicolons, commas or spaces, or an FSL matrix."""
-    text = read_text(path)
-    # A quoted cell may span lines. Those become spaces, and blank lines keep the line numbers.
-    text = _QUOTED_ROW.sub(_on_one_line, text)
-    fsl = re.search(r"^/Matrix\b", text, re.M)
-    first = text[: fsl.end()].count("\n") + 1 if fsl else 0
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if number > first
-        and line.strip(" \t;,\xa0")
-        and not re.match(r'"?sep=.|\s*#(?!N/A|[A-Z/0]+[!?])', line)
-    ]
-    if not lines:
-        raise InputError(f"{path} holds no table. Check that it was saved whole.")
-    delimiter = _delimiter([line for _, line in lines])
-    rows = _below_title([(number, _cells(line, delimiter)) for number, line in lines])
-    header = None if all(map(is_value, rows[0][1])) else rows.pop(0)[1]
-    pairs = all(re.fullmatch(r"-?\d+(,\d+)?", line.strip()) for _, line in lines)
-    if delimiter == "," and pairs and len(lines) > 1:
-        raise InputError(
-            f"{path} may be one column with decimal commas, or two columns. Use decimal points, "
-            "or add a header."
-        )
-    return _tidy(Table(str(path), header, rows))
+    """Read a table of text, an FSL matrix, a sheet of a workbook or a matrix of MATLAB's."""
+    source = str(path)
+    if is_matlab(path):
+        header, matrix = read_matrix(path)
+        return Table(source, header, _as_rows(matrix), usual_mark=".")
+    delimiter = None
+    usual_mark: str | None = "."
+    if is_workbook(path):
+        rows = read_sheet(path)
+    else:
+        rows, delimiter = split_text(read_text(path), source)
+        usual_mark = "," if delimiter == ";" else None
+    header, rows = layout.split_header(source, rows)
+    # Between commas, a cell too many may as well come from a decimal comma.
+    if header and delimiter != ",":
+        header = layout.with_row_names(header, rows)
+    return _tidy(Table(source, header, rows, usual_mark=usual_mark))
 
 
 def as_table(source: Any, name: str) -> Table:
@@ -142,152 +184,80 @@ def as_table(source: Any, name: str) -> Table:
     if isinstance(source, dict):
         import pandas as pd
 
-        source = pd.DataFrame(source)
+        try:
+            source = pd.DataFrame(source)
+        except ValueError:
+            raise InputError(f"The columns of the {name} must be lists of one length.") from None
     header = [str(column) for column in source.columns] if hasattr(source, "columns") else None
     values = np.asarray(source, object)
     if values.ndim not in (1, 2) or not values.size:
         raise InputError(
             f"The {name} must be a path or a table with rows, not {type(source).__name__}."
         )
-    cells = [
-        [{"None": "", "<NA>": ""}.get(str(cell), str(cell)) for cell in row]
-        for row in values.reshape(len(values), -1)
-    ]
-    return Table(f"the {name} table", header, list(enumerate(cells, 1)))
+    table = Table(f"the {name} table", header, _as_rows(values), usual_mark=".")
+    return _without_unnamed(table) if header else table
 
 
 def read_array(path: PathLike) -> np.ndarray:
     """A table's numbers. One row or one column is a vector."""
-    matrix = read_table(path).matrix()
+    table = read_table(path)
+    matrix = table.matrix()
+    if table.header and any(re.match(r"[+-]?\.?\d", name) for name in table.header):
+        note = f"{path}: {listing(table.header, 3)} was read as a header. If it is data, mend it."
+        warnings.warn(note, FitWarning, stacklevel=2)
+    steps = {b - a for (a, _), (b, _) in pairwise(table.rows)}
+    if matrix.shape[1] == 1 and len(steps) > 1:
+        note = f"{path}: left out lines with no number. If a value is missing there, write n/a."
+        warnings.warn(note, FitWarning, stacklevel=2)
     return matrix.ravel() if 1 in matrix.shape else matrix
 
 
-def read_text(path: PathLike) -> str:
-    """A text file, gzipped or not, in any usual encoding, with plain line ends."""
-    raw = Path(path).read_bytes()
-    try:
-        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-        encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-        if encoding is None and b"\0" in raw[:64]:
-            encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
-        text = raw.decode(encoding) if encoding else _decode_bytes(raw, path)
-    except (UnicodeError, EOFError, zlib.error, gzip.BadGzipFile):
-        text = "\0"
-    if "\0" in text or raw.startswith(b"PK\x03\x04"):
-        raise InputError(f"{path} is truncated, or is not text. Save it as TSV or CSV.")
-    return re.sub(r"\r\r?\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+def _as_rows(values: np.ndarray) -> list[Row]:
+    def as_text(cell: object) -> str:
+        if isinstance(cell, str):
+            return cell.strip()
+        return "" if str(cell) in ("None", "<NA>", "NaT", "nan") else str(cell)
 
-
-def _on_one_line(row: re.Match[str]) -> str:
-    return row[0].replace("\n", " ") + "\n" * row[0].count("\n")
-
-
-def _decode_bytes(raw: bytes, path: PathLike) -> str:
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        note = f"{path} was read as Windows-1252. If a name looks wrong, save the file as UTF-8."
-        warnings.warn(note, FitWarning, stacklevel=2)
-        return raw.decode("cp1252", errors="backslashreplace")
-
-
-def _delimiter(lines: list[str]) -> str | None:
-    """The separator that most lines have, None for runs of white space."""
-    body = lines[len(lines) // 2 :]
-    spaced = all(is_value(cell) for line in body for cell in line.split())
-    spaced = spaced and not any(re.search(r",(\s|$)|\t\t|^\t", line) for line in body)
-    if spaced and any(" " in line.strip() for line in body):
-        return None
-    for candidate in "\t;,|":
-        if 2 * sum(len(_cells(line, candidate)) > 1 for line in body) > len(body):
-            one_name = not is_value(lines[0].strip()) and not any(
-                map(is_value, lines[0].split(","))
-            )
-            if not (candidate == "," and spaced and one_name and "," not in lines[0]):
-                return candidate
-    return None if any(len(line.split()) > 1 for line in body) else "\t"
-
-
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    line = line if delimiter else " ".join(line.split())
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
-    except csv.Error:
-        cells = line.split(delimiter)
-    return [cell.strip() for cell in cells]
-
-
-def _below_title(rows: list[Row]) -> list[Row]:
-    """Drop the lines of text above the header, or above the numbers."""
-    width = Counter(len(cells) for _, cells in rows[len(rows) // 2 :]).most_common(1)[0][0]
-
-    def is_title(cells: list[str], below: list[str]) -> bool:
-        filled = sum(map(bool, cells))
-        if any(_NUMBER.fullmatch(cell) for cell in cells[:1]):
-            return False
-        above_header = not any(
-            _NUMBER.fullmatch(_plain(cell)) or cell.lower() == "n/a" for cell in below
-        )
-        alike = len(cells) == len(below) and filled >= sum(map(bool, below)) > 1
-        return (
-            (above_header and not alike)
-            or filled == 1 < sum(map(bool, below)) - 1
-            or len(cells) < width - 1
-        )
-
-    start = 0
-    while start < len(rows) - 1 and is_title(rows[start][1], rows[start + 1][1]):
-        start += 1
-    return rows[start:] if start < len(rows) - 1 or all(map(is_value, rows[-1][1])) else rows
+    rows = values.reshape(len(values), -1)
+    return [(line, [as_text(cell) for cell in row]) for line, row in enumerate(rows, 1)]
 
 
 def _tidy(table: Table) -> Table:
-    """Check that rows are alike, and drop empty unnamed columns and a data frame's row numbers."""
+    """Check that the rows are alike, and keep the columns that hold data."""
     if not table.rows:
         return table
-    model = table.header or table.rows[0][1]
-    width = max((i + 1 for i, cell in enumerate(model) if cell), default=0)
-    width = width if table.header or all(not any(c[width:]) for _, c in table.rows) else len(model)
-    for line, cells in table.rows:
-        if len(cells) < width or any(cells[width:]):
-            raise InputError(
-                f"{table.source}, line {line}: {len(cells)} cells, where the first has {width}. "
-                "Mend the line, with n/a for a missing value."
-            )
-    keep = list(range(width))
+    width = layout.common_width(table.source, table.header, table.rows)
     if table.header:
-        unnamed = [i for i in keep if not model[i] or model[i].startswith("Unnamed: ")]
-        counting = [[str(n + k) for n in range(len(table.rows))] for k in (0, 1)]
-        keep = [
-            i
-            for i in keep
-            if i not in unnamed or (any(table.text(i)) and table.text(i) not in counting)
-        ]
-    else:
-        keep = [i for i in keep if any(table.text(i))]
-    rows = [(line, [cells[i] for i in keep]) for line, cells in table.rows]
-    return Table(table.source, table.header and [model[i] for i in keep], rows)
+        return _without_unnamed(_select(table, list(range(width))))
+    return _select(table, [i for i in range(width) if any(table.text(i))])
 
 
-def _plain(text: str) -> str:
-    """`text` with a plain minus sign, and without marks between thousands."""
-    text = text.replace("\u2212", "-")
-    return text.replace(found["mark"], "") if (found := _GROUPED.fullmatch(text)) else text
+def _without_unnamed(table: Table) -> Table:
+    """Drop empty columns and an index that have no name, and name the others that have none."""
+    header = list(table.names)
+    row_names = None
+    keep: list[int] = []
+    for i, name in enumerate(table.names):
+        if not layout.is_unnamed(name):
+            keep.append(i)
+            continue
+        cells = table.text(i)
+        if not any(cells):
+            continue
+        place = f"{table.source}: column {i + 1} ({listing(cells, 3)}) has no name"
+        if (not keep or name) and i < len(header) - 1 and layout.is_index(cells):
+            row_names = cells
+            note = f"{place}, so it was read as an index of the rows. If it is data, name it."
+        else:
+            keep.append(i)
+            header[i] = name or f"column{i + 1}"
+            note = f"{place}, and was kept as {header[i]!r}. Name it, or delete it."
+        warnings.warn(note, FitWarning, stacklevel=2)
+    return _select(replace(table, header=header, row_names=row_names), keep)
 
 
-def canonical(text: str) -> str:
-    """A label, with a number in its shortest form, so that "1.000" and "1" are one label."""
-    return (
-        f"{float(_plain(text).replace(',', '.')):.15g}"
-        if _NUMBER.fullmatch(_plain(text))
-        else unicodedata.normalize("NFC", text)
-    )
-
-
-def is_value(text: str) -> bool:
-    """Whether a cell holds a number, or says that it has none."""
-    return text.lower() in MISSING or bool(_NUMBER.fullmatch(_plain(text)))
-
-
-def _loosely(name: str) -> str:
-    return re.sub(r"[\s_-]+", "", name.casefold())
+def _select(table: Table, columns: list[int]) -> Table:
+    if not columns:
+        raise InputError(f"{table.source} holds no table. Check that it was saved whole.")
+    rows = [(line, [cells[i] for i in columns]) for line, cells in table.rows]
+    return replace(table, header=table.header and [table.header[i] for i in columns], rows=rows)
