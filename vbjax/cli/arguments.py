@@ -159,7 +159,7 @@ def _group(commands: Any) -> None:
     ).add_argument
     add("folders", metavar="DIR", nargs="+", help="each subject's results of vbjax glm")
     add("--contrast", metavar="NAME", required=True, help="a t contrast that all have")
-    add("--covariates", metavar="FILE", help="a table with a row for each subject, in order")
+    add("--covariates", metavar="FILE", help="a table with a row for each subject")
     _threshold(add)
 
 

@@ -12,6 +12,7 @@ from vbjax.cli.arguments import make_parser
 from vbjax.cli.cache import drop_damaged, use_cache
 from vbjax.errors import InputError
 from vbjax.files.folders import claim_folder
+from vbjax.imaging.warning_log import logging_warnings
 
 NOTHING_USABLE, REFUSED, INTERRUPTED = 1, 2, 130
 
@@ -55,11 +56,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> bool:
     """Run a command, write its results, and tell whether any voxel can be used."""
-    with claim_folder(arguments.out, arguments.overwrite, _folders_read(arguments)):
+    with (
+        logging_warnings() as log,
+        claim_folder(arguments.out, arguments.overwrite, _folders_read(arguments)),
+    ):
         results = importlib.import_module(f"vbjax.cli.{arguments.command}").run(arguments)
         from vbjax.cli.output import write_results
 
-        return write_results(arguments, results)
+        return write_results(arguments, results, log.messages)
 
 
 def _folders_read(arguments: Namespace) -> list[str]:

@@ -9,7 +9,7 @@ from vbjax.engine.summary import count_statuses
 from vbjax.imaging.results import ImageResults
 
 
-def write_results(arguments: Namespace, results: ImageResults) -> bool:
+def write_results(arguments: Namespace, results: ImageResults, warnings: list[str]) -> bool:
     """Write into `--out`, print notes and counts, and tell whether any voxel is usable."""
     status = results._status
     for note in results.notes:
@@ -18,9 +18,8 @@ def write_results(arguments: Namespace, results: ImageResults) -> bool:
         advice = "" if is_usable(code) else f". {code.message}"
         print(f"{code.name}: {count:,} of {status.size:,}{advice}")
     given = {name: value for name, value in vars(arguments).items() if name != "command"}
-    results = replace(
-        results, record=results.record | {"command": arguments.command, "arguments": given}
-    )
+    record = {"command": arguments.command, "arguments": given, "warnings": warnings}
+    results = replace(results, record=results.record | record)
     results._write(arguments.out, arguments.overwrite, arguments.report)
     report = f" Open {Path(arguments.out) / 'report.html'}" if arguments.report else ""
     print(f"Wrote {len(results.maps)} maps to {arguments.out}.{report}")

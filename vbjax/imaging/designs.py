@@ -2,14 +2,16 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from vbjax.errors import FitWarning, InputError, listing, unknown_name
 from vbjax.files.events import Condition
-from vbjax.files.tables import as_table, read_array, read_table, read_text
+from vbjax.files.tables import as_table, is_value, read_array, read_table, read_text
+from vbjax.imaging.weights import Columns, name_weights
 from vbjax.linear.contrast import Rows, as_weights
 from vbjax.linear.design import flat_basis
 
@@ -18,19 +20,29 @@ HRFS = [
     for shape in ("glover", "spm")
     for more in ("", " + derivative", " + derivative + dispersion")
 ]
+_NOT_STEADY = re.compile(r"non_?steady_?state_?outlier_?\d*", re.I)
 
 
 class Design(NamedTuple):
-    """A run's columns by name. `peaks` holds each condition's peak response to one event."""
+    """A run's columns by name. `peaks` holds each condition's peak response to one event.
+
+    `given` names the columns that the user gave, in the user's order.
+    """
 
     interest: dict[str, np.ndarray]
     nuisance: dict[str, np.ndarray]
     peaks: dict[str, float]
     censored: np.ndarray
+    given: list[str]
 
     @property
     def names(self) -> list[str]:
         return [*self.interest, *self.nuisance]
+
+    @property
+    def columns(self) -> Columns:
+        every = list(dict.fromkeys([*self.given, *self.nuisance]))
+        return Columns(self.given, list(self.interest), every)
 
     @property
     def matrix(self) -> np.ndarray:
@@ -107,8 +119,10 @@ def drifts(times: np.ndarray, high_pass: float) -> dict[str, np.ndarray]:
     return {name: table[name].to_numpy() for name in table if name != "constant"}
 
 
-def read_design(source: Any, scans: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """A ready design's columns of interest, and its drifts and constant."""
+def read_design(
+    source: Any, scans: int
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], list[str]]:
+    """A ready design's columns of interest, its drifts and constant, and the order of them all."""
     table = as_table(source, "design")
     if len(table.rows) != scans:
         raise InputError(
@@ -120,7 +134,22 @@ def read_design(source: Any, scans: int) -> tuple[dict[str, np.ndarray], dict[st
         for k, v in columns.items()
         if re.fullmatch(r"drift_\d+", k) or (v[0] and not np.ptp(v))
     }
-    return {name: column for name, column in columns.items() if name not in own}, own
+    return {name: column for name, column in columns.items() if name not in own}, own, table.names
+
+
+def read_unsteady(confounds: Any, modelled: Collection[str]) -> np.ndarray:
+    """The scans that fMRIPrep flags as before the steady state, unless the flag is `modelled`."""
+    table = as_table(confounds, "confounds")
+    flagged = np.zeros(len(table.rows), bool)
+    for index, name in enumerate(table.names):
+        if _NOT_STEADY.fullmatch(name) and name not in modelled:
+            flags = table.finite(index)
+            if (wrong := ~np.isin(flags, (0, 1))).any():
+                raise table.fault(int(wrong.argmax()), index, "is no flag. Write 0 or 1")
+            flagged |= flags == 1
+    if flagged.all():
+        raise InputError(f"{table.source} flags every scan as non-steady-state. Check the table.")
+    return np.flatnonzero(flagged)
 
 
 def read_censored(source: Any, scans: int) -> np.ndarray:
@@ -142,6 +171,7 @@ def make_design(
     peaks: dict[str, float],
     nuisance: Sequence[dict[str, np.ndarray]],
     censored: np.ndarray,
+    given: list[str],
 ) -> Design:
     """Join the columns. A censored scan gets one of its own, and there is always a constant."""
     if not interest:
@@ -151,7 +181,7 @@ def make_design(
     others: dict[str, np.ndarray] = {}
     for name, column in (pair for columns in (*nuisance, spikes) for pair in columns.items()):
         others[f"{name} (confound)" if name in interest or name in others else name] = column
-    design = Design(interest, others, peaks, censored)
+    design = Design(interest, others, peaks, censored, given)
     span = flat_basis(design.matrix).columns
     if not np.allclose(span @ span.sum(0), 1):
         others["constant (added)" if "constant" in design.names else "constant"] = np.ones(scans)
@@ -161,15 +191,28 @@ def make_design(
 def read_contrasts(path: Any) -> dict[str, Any]:
     """The t contrasts of FSL's design.con, or of a table with a column for each regressor."""
     table = read_table(path)
+    rows: list[Any]
     if table.header is None:
-        titles = dict(re.findall(r"^/ContrastName(\d+)[ \t]+(\S.*?)\s*$", read_text(path), re.M))
-        return {titles.get(str(i), f"contrast{i}"): row for i, row in enumerate(table.matrix(), 1)}
-    title = table.find("name")
-    names = (
-        [f"contrast{i + 1}" for i in range(len(table.rows))] if title is None else table.text(title)
-    )
-    weights = {name: table.finite(i) for i, name in enumerate(table.names) if i != title}
-    return {name: {k: column[i] for k, column in weights.items()} for i, name in enumerate(names)}
+        rows = list(table.matrix())
+        is_text = not str(path).lower().endswith((".xlsx", ".xlsm"))
+        text = read_text(path) if is_text else ""
+        titles = dict(re.findall(r"^/ContrastName(\d+)[ \t]+(\S.*?)\s*$", text, re.M))
+        names = [titles.get(str(i + 1), "") for i in range(len(rows))]
+    else:
+        title = table.find("name")
+        if title is None and not any(map(is_value, table.text(0))):
+            title = 0
+        names = [""] * len(table.rows) if title is None else table.text(title)
+        weights = {
+            name: table.finite(table.index(name))
+            for i, name in enumerate(table.names)
+            if i != title
+        }
+        rows = [{k: column[i] for k, column in weights.items()} for i in range(len(names))]
+    names = [name or f"contrast{i}" for i, name in enumerate(names, 1)]
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{path} has several contrasts named {listing(twice)}. Rename them.")
+    return dict(zip(names, rows, strict=True))
 
 
 def make_hypothesis(title: str, given: Any, designs: Sequence[Design]) -> Hypothesis:
@@ -178,16 +221,9 @@ def make_hypothesis(title: str, given: Any, designs: Sequence[Design]) -> Hypoth
     names = list(
         dict.fromkeys([*interest, *(name for design in designs for name in design.nuisance)])
     )
-    if (
-        isinstance(given, np.ndarray | list)
-        and np.asarray(given).dtype.kind in "fi"
-        and np.shape(given)[-1] == len(interest)
-    ):
-        given = np.concatenate(
-            [given, np.zeros((*np.shape(given)[:-1], len(names) - len(interest)))], -1
-        )
     try:
-        rows: Rows = as_weights(given, np.eye(len(names)), names)
+        named = name_weights(title, given, [design.columns for design in designs])
+        rows: Rows = as_weights(named, np.eye(len(names)), names)
     except InputError as error:
         raise InputError(f"Contrast {title!r}: {error}") from None
     weights = [
@@ -209,14 +245,12 @@ def make_hypothesis(title: str, given: Any, designs: Sequence[Design]) -> Hypoth
             FitWarning,
             stacklevel=2,
         )
-    first = designs[next(iter(runs))]
-    peaks = [
-        first.peaks.get(name) or np.ptp(first.matrix[:, first.names.index(name)]) or 1
-        for name in weights[0]
-    ]
-    return Hypothesis(
-        rows.kind,
-        weights,
-        runs,
-        float(np.average(peaks, weights=np.abs(list(weights[0].values())))),
-    )
+    peak = np.mean([_peak(designs[i], weights[0]) for i in runs])
+    return Hypothesis(rows.kind, weights, runs, float(peak))
+
+
+def _peak(design: Design, weights: dict[str, float]) -> float:
+    """The signal change that one unit of a contrast stands for in this run."""
+    columns = design.interest | design.nuisance
+    peaks = [design.peaks.get(name) or np.ptp(columns[name]) or 1 for name in weights]
+    return float(np.average(peaks, weights=np.abs(list(weights.values()))))

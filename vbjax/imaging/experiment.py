@@ -1,15 +1,17 @@
 """From what a user says of each run (events, confounds, timing) to its design."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from vbjax.errors import InputError, listing
+from vbjax.errors import FitWarning, InputError, listing
 from vbjax.files.events import Condition, read_confounds, read_events
 from vbjax.imaging import designs
 from vbjax.imaging.designs import Design
+from vbjax.imaging.pairing import pair_with_runs
 from vbjax.imaging.series import Series
 
 HRF, HIGH_PASS = "glover", 0.01
@@ -58,15 +60,15 @@ class Experiment:
             isinstance(i, int | np.integer) for i in self.censor
         )
         censor = [self.censor] if one_list else self.censor
+        notes: list[str] = []
         runs = zip(
             series,
-            _for_each_run(self.events, series, "events", several=True),
-            _for_each_run(self.design, series, "designs"),
-            _for_each_run(self.confounds, series, "confounds"),
-            _for_each_run(censor, series, "lists of censored scans"),
+            _for_each_run(self.events, series, "events", notes, several=True),
+            _for_each_run(self.design, series, "designs", notes),
+            _for_each_run(self.confounds, series, "confounds", notes),
+            _for_each_run(censor, series, "lists of censored scans", notes),
             strict=True,
         )
-        notes: list[str] = []
         made = [self._design(notes, *run) for run in runs]
         for name in _listed(self.modulators):
             if not any(column.endswith(f"_x_{name}") for d in made for column in d.interest):
@@ -76,26 +78,32 @@ class Experiment:
     def _design(
         self, notes: list[str], run: Series, events: Any, design: Any, confounds: Any, censor: Any
     ) -> Design:
-        nuisance = []
         if self.response or self.cut_off or self.tr is not None:
             tr, origin, start = run.timing(self.tr)
             times = start + tr * np.arange(run.scans)
             shift = f", first scan at {start:g} s" if start else ""
             notes.append(f"TR {tr:g} s from {origin}{shift}.")
+        measured: dict[str, np.ndarray] = {}
+        left_out = designs.read_censored([] if censor is None else censor, run.scans)
         if confounds is not None:
-            nuisance.append(read_confounds(confounds, run.scans, _listed(self.confound_columns)))
-            notes.append(f"Confounds: {listing(nuisance[0])}.")
+            measured = read_confounds(confounds, run.scans, _listed(self.confound_columns))
+            notes.append(f"Confounds: {listing(measured)}.")
+            left_out = _with_unsteady(left_out, designs.read_unsteady(confounds, measured), run)
         if self.response:
             conditions = self._conditions(events)
             designs.check_timing(conditions, times, origin, run.name)
             interest, peaks = designs.responses(conditions, times, self.response)
+            steady: dict[str, np.ndarray] = {}
+            given = list(interest)
         else:
-            (interest, steady), peaks = designs.read_design(design, run.scans), {}
-            nuisance.append(steady)
+            interest, steady, given = designs.read_design(design, run.scans)
+            peaks = {}
+        # A name in a contrast means the design's column, so a confound of that name gives way.
+        measured = {f"{k} (confound)" if k in steady else k: v for k, v in measured.items()}
+        nuisance = [measured, steady]
         if self.cut_off:
             nuisance.append(designs.drifts(times, self.cut_off))
-        left_out = designs.read_censored([] if censor is None else censor, run.scans)
-        return designs.make_design(interest, peaks, nuisance, left_out)
+        return designs.make_design(interest, peaks, nuisance, left_out, given)
 
     def _conditions(self, sources: list[Any]) -> dict[str, Condition]:
         conditions: dict[str, Condition] = {}
@@ -110,17 +118,27 @@ class Experiment:
         return conditions
 
 
-def _for_each_run(given: Any, series: list[Series], what: str, several: bool = False) -> list[Any]:
-    """One item for each run. If there may be `several`, they come run by run, as many for each."""
+def _for_each_run(
+    given: Any, series: list[Series], what: str, notes: list[str], several: bool = False
+) -> list[Any]:
+    """One item for each run, or a list for each if there may be `several`."""
     if given is None:
         return [None] * len(series)
     items = list(given) if isinstance(given, list | tuple) else [given]
-    each, rest = divmod(len(items), len(series))
-    if rest or not each or (each > 1 and not several):
-        raise InputError(
-            f"There are {len(series)} runs but {len(items)} {what}. Give one for each, in order."
+    groups = pair_with_runs(items, [run.name for run in series], what, notes, several)
+    return groups if several else [group[0] for group in groups]
+
+
+def _with_unsteady(censored: np.ndarray, unsteady: np.ndarray, run: Series) -> np.ndarray:
+    """All the scans to leave out, with a warning of those that the user did not list."""
+    if added := np.setdiff1d(unsteady, censored).tolist():
+        warnings.warn(
+            f"{run.name}: left out the scans {listing(added)}, counted from 0, which its confounds "
+            "flag as non-steady-state.",
+            FitWarning,
+            stacklevel=2,
         )
-    return [items[i : i + each] for i in range(0, len(items), each)] if several else items
+    return np.union1d(censored, unsteady)
 
 
 def _listed(names: Sequence[str]) -> list[str]:

@@ -15,14 +15,17 @@ from vbjax.imaging.experiment import Experiment
 from vbjax.imaging.inference import Finding, combine, contrast_stem, with_empirical_prior
 from vbjax.imaging.maps import noise_maps, usable_only
 from vbjax.imaging.preparation import Run, Scans, prepare
-from vbjax.imaging.results import ImageResults
+from vbjax.imaging.results import ImageResults, records_warnings
 from vbjax.imaging.series import Series, as_runs
 from vbjax.imaging.spaces import Region
+from vbjax.imaging.weights import describe
+from vbjax.linear.contrast import has_names
 from vbjax.linear.crossvalidation import cv_log_evidence
 from vbjax.linear.glm import fit_glm
 from vbjax.linear.glm_result import GlmFit
 
 
+@records_warnings
 def fit_fmri(
     bold: Any,
     events: Any = None,
@@ -67,6 +70,9 @@ def fit_fmri(
     made, notes = experiment.designs(series)
     hypotheses = {name: make_hypothesis(name, value, made) for name, value in contrasts.items()}
     stems = {name: contrast_stem(name) for name in hypotheses}
+    for name, hypothesis in hypotheses.items():
+        if not has_names(contrasts[name]):
+            notes.append(f"The contrast {name!r} is {describe(hypothesis.weights)}.")
 
     region, runs = prepare(series, [d.censored for d in made], mask, smoothing, scale)
     model: Any = {"noise": noise, "method": method, "pooled": pooled}

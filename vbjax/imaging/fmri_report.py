@@ -14,6 +14,7 @@ from vbjax.imaging.maps import usable_only
 from vbjax.imaging.preparation import Run, Scans
 from vbjax.imaging.report import Section, status_section
 from vbjax.imaging.spaces import Region
+from vbjax.imaging.weights import describe
 from vbjax.linear.design import flat_basis
 from vbjax.linear.glm_result import GlmFit
 from vbjax.linear.pooling import arma_correlation
@@ -66,8 +67,7 @@ def _design(designs: Sequence[Design], hypotheses: dict[str, Hypothesis]) -> Sec
         ax.set(title=f"run {number} of {len(designs)}")
     rows = [["contrast", "test", "runs", "weights"]]
     for name, h in hypotheses.items():
-        weights = "; ".join(" ".join(f"{w:+g} × {k}" for k, w in row.items()) for row in h.weights)
-        rows.append([name, h.kind, str(len(h.runs)), weights])
+        rows.append([name, h.kind, str(len(h.runs)), describe(h.weights)])
     return Section("Design", "Each column is centred and scaled for display.", [figure], rows)
 
 

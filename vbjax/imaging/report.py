@@ -17,6 +17,7 @@ from vbjax._version import __version__
 from vbjax.engine.summary import count_statuses
 from vbjax.imaging.figures import status_figure
 from vbjax.imaging.spaces import Region
+from vbjax.imaging.warning_log import WarningLog
 
 
 @dataclass(frozen=True)
@@ -29,15 +30,24 @@ class Section:
     table: Sequence[Sequence[Any]] = field(default_factory=list)
 
 
-def write_report(folder: Path, title: str, make_sections: Callable[[], Sequence[Section]]) -> None:
-    """Write `report.html`."""
+def write_report(
+    folder: Path, title: str, make_sections: Callable[[], Sequence[Section]], log: WarningLog
+) -> None:
+    """Write `report.html`, with the warnings in `log` at its top."""
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters.update(png=_png, cell=_cell)
+    environment.filters.update(cell=_cell)
     template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
     with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}):
-        page = environment.from_string(template).render(
-            title=title, sections=make_sections(), version=__version__
-        )
+        sections = make_sections()
+        # Drawing may warn too, so it comes before the warnings are read.
+        pictures = [[_png(figure) for figure in section.figures] for section in sections]
+    page = environment.from_string(template).render(
+        title=title,
+        sections=sections,
+        pictures=pictures,
+        warnings=log.messages,
+        version=__version__,
+    )
     (folder / "report.html").write_text(page, "utf-8", errors="backslashreplace")
 
 

@@ -1,9 +1,10 @@
 """What an analysis of images gives: maps, a record of how they were made, and a report."""
 
+import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from vbjax.files.folders import claim_folder, read_record, writing_results
 from vbjax.imaging.images import Image, load_image
 from vbjax.imaging.maps import write_maps
 from vbjax.imaging.spaces import Region, require_same_space
+from vbjax.imaging.warning_log import WarningLog, logging_warnings
+
+Arguments = ParamSpec("Arguments")
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,19 +37,38 @@ class ImageResults:
             self._write(folder, overwrite, report)
 
     def _write(self, folder: PathLike, overwrite: bool, report: bool) -> None:
-        with writing_results(folder, self.record | {"notes": self.notes}, overwrite) as draft:
+        record = self.record | {"notes": self.notes}
+        with (
+            logging_warnings(record.get("warnings", [])) as log,
+            writing_results(folder, record, overwrite) as draft,
+        ):
             write_maps(self.maps, self._region, draft)
             if report:
-                from vbjax.imaging.report import Section, write_report
+                self._write_report(draft, log)
+            # The record is written last, so it also gets the warnings of the maps and figures.
+            record["warnings"] = log.messages
 
-                given = self.record.get("arguments", {}).items()
-                rows = [
-                    [k, " ".join(map(str, v)) if isinstance(v, list) else v] for k, v in given if v
-                ]
-                inputs = Section(
-                    "Inputs", " ".join(self.notes), table=[["argument", "value"], *rows]
-                )
-                write_report(draft, self._title, lambda: [*self._sections(), inputs])
+    def _write_report(self, folder: Path, log: WarningLog) -> None:
+        from vbjax.imaging.report import Section, write_report
+
+        given = self.record.get("arguments", {}).items()
+        rows = [[k, " ".join(map(str, v)) if isinstance(v, list) else v] for k, v in given if v]
+        inputs = Section("Inputs", " ".join(self.notes), table=[["argument", "value"], *rows])
+        write_report(folder, self._title, lambda: [*self._sections(), inputs], log)
+
+
+def records_warnings(
+    analysis: Callable[Arguments, ImageResults],
+) -> Callable[Arguments, ImageResults]:
+    """Make an analysis list the warnings that it gave in its record."""
+
+    @functools.wraps(analysis)
+    def recording(*args: Arguments.args, **kwargs: Arguments.kwargs) -> ImageResults:
+        with logging_warnings() as log:
+            results = analysis(*args, **kwargs)
+        return replace(results, record=results.record | {"warnings": log.messages})
+
+    return recording
 
 
 class Stored:

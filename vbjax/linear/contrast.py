@@ -9,10 +9,12 @@ import numpy as np
 from vbjax.engine.arrays import as_finite
 from vbjax.errors import InputError, listing, unknown_name
 from vbjax.linear.design import column_lengths, flat_basis
-from vbjax.linear.expressions import column_weights, parse_contrast
+from vbjax.linear.expressions import ColumnNames, parse_contrast, shortened
 from vbjax.linear.tails import f_tail, t_tail
 
 ALTERNATIVES = ("two-sided", "greater", "less")
+LARGEST_WEIGHT = 1e100
+"""Beyond this, or below its inverse, the squares that a test needs would leave float64."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,11 +58,9 @@ class Rows(NamedTuple):
 
 def as_weights(given: Any, X: np.ndarray, names: Sequence[str] | None) -> Rows:
     """Read a contrast, and check that the design `X` can estimate it."""
-    several = isinstance(given, list | tuple) and any(
-        isinstance(row, str | Mapping) for row in given
-    )
-    weights = np.vstack([_row(row, names) for row in given]) if several else _row(given, names)
-    shown = (
+    several = isinstance(given, list | tuple) and any(map(has_names, given))
+    weights = _stacked(given, names) if several else _row(given, names)
+    shown = shortened(
         repr(given)
         if several or isinstance(given, str | Mapping)
         else np.array2string(weights, threshold=30).replace("\n", "")
@@ -73,6 +73,9 @@ def as_weights(given: Any, X: np.ndarray, names: Sequence[str] | None) -> Rows:
     kind, weights = "t" if weights.ndim == 1 else "F", np.atleast_2d(weights)
     if not weights.any():
         raise InputError(f"The contrast {shown} is zero. Give some column a weight.")
+    sizes = np.abs(weights[weights.any(axis=1)]).max(axis=1)
+    if sizes.max() > LARGEST_WEIGHT or sizes.min() < 1 / LARGEST_WEIGHT:
+        raise InputError(f"The contrast {shown} has extreme weights. Scale them to about 1.")
 
     lengths = column_lengths(X)
     scaled, span = weights / lengths, _row_space(X / lengths)
@@ -87,6 +90,13 @@ def as_weights(given: Any, X: np.ndarray, names: Sequence[str] | None) -> Rows:
     for i in range(len(scaled)):
         chosen += [i] * (len(flat_basis(scaled[[*chosen, i]].T).precision) > len(chosen))
     return Rows(kind, weights, weights[chosen])
+
+
+def has_names(given: Any) -> bool:
+    """Whether a contrast names its columns: text, a mapping, or pandas with labels of text."""
+    if isinstance(given, str | Mapping):
+        return True
+    return hasattr(given, "to_dict") and given.axes[-1].dtype.kind != "i"
 
 
 def make_contrast(
@@ -132,18 +142,27 @@ def _row_space(X: np.ndarray) -> np.ndarray:
     return np.linalg.qr(X.T @ flat_basis(X).columns)[0]
 
 
+def _stacked(given: Sequence[Any], names: Sequence[str] | None) -> np.ndarray:
+    rows = [np.atleast_2d(_row(row, names)) for row in given]
+    if len({row.shape[1:] for row in rows}) > 1:
+        raise InputError("The contrast's rows differ in length. Give one weight for each column.")
+    return np.vstack(rows)
+
+
 def _row(given: Any, names: Sequence[str] | None) -> np.ndarray:
-    if hasattr(given, "to_dict") and np.ndim(given) == 1 and given.index.dtype.kind != "i":
-        given = given.to_dict()
-    if not isinstance(given, str | Mapping):
+    is_frame = hasattr(given, "columns")
+    if not has_names(given) or (is_frame and names is None):
         return as_finite(given, "The contrast")
     if names is None:
         raise InputError("The design has no column names. Give X as a data frame, or give weights.")
     if isinstance(given, str):
         rows = parse_contrast(given, names)
         return rows[0] if len(rows) == 1 else rows
-    terms = [
-        as_finite(w, f"The weight of {k!r}") * column_weights(str(k), names)
-        for k, w in given.items()
-    ]
-    return sum(terms, np.zeros(len(names)))
+    columns = ColumnNames(names)
+    weights = np.zeros((len(given), len(names)) if is_frame else len(names))
+    for name, value in given.items():
+        weight = as_finite(value, f"The weight of {name!r}")
+        if weight.shape != weights.shape[:-1]:
+            raise InputError(f"The weight of {name!r} has shape {weight.shape}. Give one number.")
+        weights[..., columns.place(str(name))] += weight
+    return weights
