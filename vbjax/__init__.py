@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from vbjax._version import __version__ as __version__
+from vbjax.engine import forks as _forks  # noqa: F401  (it must be watching before any fork)
 
 if TYPE_CHECKING:
     from vbjax._api import *  # noqa: F403

@@ -2,10 +2,11 @@
 
 import itertools
 import math
+import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
+from importlib.util import find_spec
 from typing import Any, Protocol
 
 import jax
@@ -156,10 +157,13 @@ def _completed(
 
 
 def _progress(done: np.ndarray, wanted: bool | None) -> Any:
-    with warnings.catch_warnings(action="ignore"):  # that a notebook has no widgets
-        from tqdm import auto
+    # Importing tqdm.auto would swap the warning filters, which all threads share.
+    if _shows_widgets():
+        from tqdm.notebook import tqdm
+    else:
+        from tqdm import tqdm
 
-    return auto.tqdm(
+    return tqdm(
         total=len(done),
         initial=int(done.sum()),
         unit="fit",
@@ -167,3 +171,11 @@ def _progress(done: np.ndarray, wanted: bool | None) -> Any:
         disable=None if wanted is None else not wanted,
         delay=0 if wanted else PROGRESS_AFTER_SECONDS,
     )
+
+
+def _shows_widgets() -> bool:
+    """Whether this is a notebook that has widgets. Spyder runs the same kernel, as a console."""
+    ipython = sys.modules.get("IPython")
+    shell = ipython.get_ipython() if ipython else None
+    in_notebook = hasattr(shell, "kernel") and "spyder_kernels" not in sys.modules
+    return in_notebook and find_spec("ipywidgets") is not None

@@ -1,6 +1,5 @@
 """Work on chunks in this process: on the host's cores, or on accelerators."""
 
-import os
 import queue
 import sys
 import threading
@@ -18,6 +17,7 @@ from vbjax.batch.kernels import Check, Kernel, in_pieces, take
 from vbjax.batch.places import THREADS_A_DEVICE, Place
 from vbjax.engine.status import Status
 from vbjax.errors import FitWarning
+from vbjax.files.limits import usable_cores
 
 _LAPACK = threading.Lock()
 """Two batched LAPACK calls at once can each wait for the other's threads in XLA's pool."""
@@ -76,7 +76,9 @@ class Local:
     def __init__(
         self, build: Callable[[], Kernel], places: list[Place], threads: int | None = None
     ) -> None:
-        self._width = threads or (_cores() if places[0].is_host else THREADS_A_DEVICE * len(places))
+        self._width = threads or (
+            usable_cores() if places[0].is_host else THREADS_A_DEVICE * len(places)
+        )
         self._stations = [Station(build, place) for place in places]
         self._doubles = [Station(build, _in_double(place)) for place in places]
         self._seats = queue.SimpleQueue[int]()
@@ -148,7 +150,3 @@ def _libraries(with_scipy: bool) -> Any:
     import threadpoolctl
 
     return threadpoolctl.ThreadpoolController()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

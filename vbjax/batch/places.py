@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from vbjax.engine.forks import refuse_forked
 from vbjax.errors import InputError, listing
 
 THREADS_A_DEVICE = 2
@@ -103,6 +104,7 @@ def find_devices(device: Any) -> list[Any]:
 
 
 def _devices(kind: str) -> list[Any]:
+    refuse_forked()
     try:
         return jax.local_devices(backend=kind) if kind else []
     except RuntimeError:

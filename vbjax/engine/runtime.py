@@ -12,6 +12,8 @@ import jax
 import jax.extend.core
 import numpy as np
 
+from vbjax.engine.forks import refuse_forked
+
 MOST_COMPILATIONS = 64
 """Each holds some 20 MB and 200 memory maps, and Linux kills a process at 65,530 maps."""
 
@@ -37,6 +39,7 @@ def is_traced() -> bool:
 @contextmanager
 def precision() -> Iterator[None]:
     """Float64 in this thread, unless a caller's transformation has set the precision."""
+    refuse_forked()
     double = bool(jax.config.read("jax_enable_x64")) if is_traced() else True
     # By default a GPU rounds the factors of a float32 product to about three digits.
     products = nullcontext() if double else jax.default_matmul_precision("highest")
@@ -102,6 +105,7 @@ def compiled(function: Callable[..., Any], static: int = 0) -> Any:
     """`jax.jit(function)` with the first `static` arguments static, tuned where JAX allows it."""
 
     def call(*arguments: Any) -> Any:
+        refuse_forked()
         fixed, given = arguments[:static], arguments[static:]
         leaves, structure = jax.tree.flatten(given)
         double = jax.config.read("jax_enable_x64")

@@ -133,10 +133,9 @@ class FmriDCM:
         """
         subject, names = self._subject(y, inputs, confounds, scale, self._names, strict=True)
         run = self._method, subject.schedule, subject.confounds
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
-            model = self._model(_without_confounds, len(subject.residual))
-            fit = model.fit(subject.residual, run, history=history, **options)
+        model = self._model(_without_confounds, len(subject.residual))
+        model._warns = False  # the assembled fit warns, in the DCM's own terms
+        fit = model.fit(subject.residual, run, history=history, **options)
         predicted = _evaluate(fit.mean, self._method, subject.schedule)
         return announce(assemble(fit, subject, predicted, self.prior, names))
 

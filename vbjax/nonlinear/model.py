@@ -9,7 +9,7 @@ from vbjax.engine import runtime
 from vbjax.engine.arrays import Leaf, as_params
 from vbjax.engine.distributions import Normal
 from vbjax.engine.labels import warn_of_row_order
-from vbjax.engine.result import announce
+from vbjax.engine.result import announce, plain
 from vbjax.engine.solve import FitOptions, make_settings
 from vbjax.errors import FitWarning, InputError
 from vbjax.nonlinear.inversion import Inversion
@@ -38,6 +38,7 @@ class Model:
     """
 
     _searches = True
+    _warns = True
 
     def __init__(
         self,
@@ -104,6 +105,8 @@ class Model:
                 Leaf("y", y, None), (inputs, None), (init, None), None, method, curvature, missing
             )
             fit = inversion.fit(settings, {}, self._labels, history)
+            if not self._warns:
+                return plain(fit)
             _warn_of_noise(fit)
             return announce(fit)
 
