@@ -2,8 +2,8 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar
 
 
 class InputError(ValueError):
@@ -20,6 +20,14 @@ class MissingExtraError(InputError, ImportError):
 
 class FitWarning(UserWarning):
     """A result was returned, but it needs a second look."""
+
+    _listeners: ClassVar[list[Callable[[str], None]]] = []
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*args)
+        # This runs before the filters do, so a record gets even the warnings that they hide.
+        for listen in self._listeners:
+            listen(str(self))
 
 
 def listing(names: Iterable[object], limit: int = 12) -> str:

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from vbjax.errors import FitWarning, InputError, listing, unknown_name
 from vbjax.files.events import Condition
 from vbjax.files.tables import as_table, is_value, read_array, read_table, read_text
-from vbjax.imaging.weights import Columns, name_weights
+from vbjax.imaging.weights import Columns, merged_order, name_weights
 from vbjax.linear.contrast import Rows, as_weights
 from vbjax.linear.design import flat_basis
 
@@ -194,9 +195,9 @@ def read_contrasts(path: Any) -> dict[str, Any]:
     rows: list[Any]
     if table.header is None:
         rows = list(table.matrix())
-        is_text = not str(path).lower().endswith((".xlsx", ".xlsm"))
-        text = read_text(path) if is_text else ""
-        titles = dict(re.findall(r"^/ContrastName(\d+)[ \t]+(\S.*?)\s*$", text, re.M))
+        titles: dict[str, str] = {}
+        with suppress(InputError):  # a workbook is no text, and has no such titles
+            titles |= re.findall(r"^/ContrastName(\d+)[ \t]+(\S.*?)\s*$", read_text(path), re.M)
         names = [titles.get(str(i + 1), "") for i in range(len(rows))]
     else:
         title = table.find("name")
@@ -217,7 +218,7 @@ def read_contrasts(path: Any) -> dict[str, Any]:
 
 def make_hypothesis(title: str, given: Any, designs: Sequence[Design]) -> Hypothesis:
     """Read a contrast, and find the runs that can estimate it. Weights may skip the nuisance."""
-    interest = list(dict.fromkeys(name for design in designs for name in design.interest))
+    interest = merged_order([list(design.interest) for design in designs])
     names = list(
         dict.fromkeys([*interest, *(name for design in designs for name in design.nuisance)])
     )

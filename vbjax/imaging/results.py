@@ -53,7 +53,8 @@ class ImageResults:
 
         given = self.record.get("arguments", {}).items()
         rows = [[k, " ".join(map(str, v)) if isinstance(v, list) else v] for k, v in given if v]
-        inputs = Section("Inputs", " ".join(self.notes), table=[["argument", "value"], *rows])
+        notes = [*self.notes, *self.record.get("model_file_notes", [])]
+        inputs = Section("Inputs", " ".join(notes), table=[["argument", "value"], *rows])
         write_report(folder, self._title, lambda: [*self._sections(), inputs], log)
 
 

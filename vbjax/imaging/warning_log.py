@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from vbjax.errors import FitWarning
+
 
 class WarningLog:
     """The text of each warning, once, in the order in which they came."""
@@ -58,6 +60,9 @@ def _keep(message: str) -> None:
         log.add(message)
 
 
+FitWarning._listeners.append(_keep)
+
+
 class _Relay:
     """Stands in for `warnings.showwarning`, and passes each warning on to what was there."""
 
@@ -83,8 +88,8 @@ def _listen() -> None:
     if not isinstance(warnings.showwarning, _Relay):
         warnings.showwarning = _Relay(warnings.showwarning)
     logging.getLogger("nibabel.global").addHandler(_header_repairs)
-    # Python shows a warning only once, but a second subject's record needs it too. This makes it
-    # forget what it has shown.
+    # Python shows a library's warning once, but a second subject's record needs it too. This
+    # makes it forget what it has shown.
     getattr(warnings, "_filters_mutated", lambda: None)()
 
 

@@ -47,7 +47,7 @@ def _columns_for(title: str, weights: np.ndarray, runs: Sequence[Columns]) -> li
     width = weights.shape[1]
     kinds = [[run.given for run in runs], [run.interest for run in runs]]
     kinds.append([run.every for run in runs])
-    choices = [(_merged(orders), orders) for orders in kinds]
+    choices = [(merged_order(orders), orders) for orders in kinds]
     # Runs may differ in their drifts and confounds, so the weights may be written for one run.
     interest = {name for run in runs for name in run.interest}
     choices += [(list(own), orders) for orders in kinds for own in orders if interest <= set(own)]
@@ -82,10 +82,10 @@ def _warn_of_other_orders(
             return
 
 
-def _merged(orders: Sequence[Sequence[str]]) -> list[str]:
+def merged_order(orders: Sequence[Sequence[str]]) -> list[str]:
     """All the names, in an order that every run agrees with, or else in the fullest run's order.
 
-    >>> _merged([["b", "z"], ["a", "z", "c"]])
+    >>> merged_order([["b", "z"], ["a", "z", "c"]])
     ['a', 'b', 'z', 'c']
     """
     sorter: TopologicalSorter[str] = TopologicalSorter()
