@@ -56,7 +56,7 @@ class Checkpoint:
                 others.update(changed)
             else:
                 found += span.stop - span.start
-                yield span, records.decode(content["result"], arrays)
+                yield span, records.decode(content["result"], arrays, path)
         if others:
             self._folder.tell(f"{self._difference(sorted(others))} What differs is discarded.")
         if found:

@@ -94,28 +94,51 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return value
 
 
-def decode(description: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """Undo `encode`."""
+def decode(description: Any, arrays: dict[str, np.ndarray], source: object = "The file") -> Any:
+    """Undo `encode`. Errors name the `source`."""
+
+    def unknown(what: str) -> InputError:
+        return InputError(f"{source} holds {what}, unknown to this vbjax. Upgrade vbjax.")
+
+    def damaged(what: str) -> InputError:
+        return InputError(f"{source} is damaged: it lacks {what}. Copy or save it again.")
+
+    def each(items: dict[str, Any]) -> dict[str, Any]:
+        return {key: decode(item, arrays, source) for key, item in items.items()}
+
     match description:
         case {"record": name, "fields": fields}:
             if name not in _CLASSES:
-                raise InputError(f"The file holds a {name}, unknown to this vbjax. Upgrade vbjax.")
-            return _CLASSES[name](**{key: decode(item, arrays) for key, item in fields.items()})
+                raise unknown(f"a {name}")
+            known = {field.name: field for field in dataclasses.fields(_CLASSES[name])}
+            if added := [key for key in fields if key not in known]:
+                raise unknown(f"a {name} with the field {added[0]!r}")
+            if lost := [key for key in known if key not in fields and _is_required(known[key])]:
+                raise damaged(f"the field {lost[0]!r}")
+            return _CLASSES[name](**each(fields))
         case {"info": info}:
             return Info(info)
         case {"status": code}:
+            if code not in list(Status):
+                raise unknown(f"the status {code}")
             return Status(code)
         case {"dict": items}:
-            return {key: decode(item, arrays) for key, item in items.items()}
+            return each(items)
         case {"named": items}:
-            return _named({key: decode(item, arrays) for key, item in items.items()})
-        case {"array": name}:
-            return arrays[name]
-        case {"scalar": name}:
-            return arrays[name][()]
+            return _named(each(items))
+        case {"array": name} | {"scalar": name}:
+            if name not in arrays:
+                raise damaged(name)
+            return arrays[name] if "array" in description else arrays[name][()]
+        case dict():
+            raise unknown(f"a value of the kind {list(description)}")
         case list():
-            return tuple(decode(item, arrays) for item in description)
+            return tuple(decode(item, arrays, source) for item in description)
     return description
+
+
+def _is_required(field: dataclasses.Field[Any]) -> bool:
+    return field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
 
 
 def _named(fields: dict[str, Any]) -> Any:

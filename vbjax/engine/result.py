@@ -181,7 +181,7 @@ F = TypeVar("F", bound=Fit)
 
 def load(path: PathLike) -> Fit:
     """Open a file that `Fit.save` wrote, with this or any earlier version of vbjax."""
-    return records.decode(*read_store(path, FORMAT, FORMAT_VERSION))
+    return records.decode(*read_store(path, FORMAT, FORMAT_VERSION), path)
 
 
 def normal_quantile(level: float) -> float:

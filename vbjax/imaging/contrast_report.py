@@ -8,7 +8,7 @@ import numpy as np
 from vbjax.imaging.figures import draw_map, panels
 from vbjax.imaging.inference import Finding, discoveries
 from vbjax.imaging.report import Section
-from vbjax.imaging.spaces import Region, Volume
+from vbjax.imaging.spaces import Parcels, Region, Volume
 
 FDR, MOST_PEAKS = 0.05, 10
 
@@ -44,7 +44,8 @@ def contrast_section(
     if isinstance(region.space, Volume) and min(region.space.shape) > 8 and passed.any():
         figures.insert(0, _through_the_peak(region, np.where(passed, contrast.z, 0), limit))
 
-    rows: list[list[Any]] = [["voxel", "mm", contrast.kind, "dof", "z", "p"]]
+    heading = "parcel" if isinstance(region.space, Parcels) else "voxel"
+    rows: list[list[Any]] = [[heading, "mm", contrast.kind, "dof", "z", "p"]]
     for item in peaks(finding, region, passed)[:MOST_PEAKS]:
         place, space = region.place(item), region.space
         mm = (
@@ -54,7 +55,7 @@ def contrast_section(
         )
         rows.append(
             [
-                place,
+                region.label(item),
                 ", ".join(map(str, mm)),
                 *(v[item] for v in (contrast.stat, contrast.dof, contrast.z, contrast.p_value)),
             ]
@@ -68,8 +69,10 @@ def peaks(finding: Finding, region: Region, passed: np.ndarray) -> np.ndarray:
 
     z = finding.contrast.z
     height = np.where(passed, np.abs(z) if finding.contrast.kind == "t" else z, -np.inf)
+    # Parcels that follow each other in a file need not be neighbours.
+    size = 1 if isinstance(region.space, Parcels) else 5
     around = maximum_filter(
-        region.fill(height, -np.inf).reshape(region.space.shape, order="F"), size=5
+        region.fill(height, -np.inf).reshape(region.space.shape, order="F"), size=size
     )
     found = np.flatnonzero(passed & (height == around.ravel("F")[region.indices]))
     return found[np.argsort(-height[found], kind="stable")]

@@ -11,7 +11,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from vbjax.engine.status import Status
-from vbjax.imaging.spaces import Region, Volume
+from vbjax.imaging.spaces import Parcels, Region, Volume
 
 MOST_SLICES = 9
 STATUS_COLOURS = (
@@ -75,7 +75,11 @@ def colour_limits(values: np.ndarray) -> dict[str, Any]:
 def draw_map(
     ax: Any, region: Region, values: np.ndarray, cmap: Any = "viridis", **limits: Any
 ) -> Any:
-    """Slices of a volume. A surface has no geometry here, so its values go by vertex number."""
+    """Slices of a volume. Vertices and parcels have no geometry here, so they go by number."""
+    if isinstance(region.space, Parcels):
+        ax.set_xlabel("parcel")
+        ax.locator_params(axis="x", integer=True)
+        return ax.scatter(region.indices, values, c=values, s=16, cmap=cmap, **limits)
     if not isinstance(region.space, Volume):
         ax.set_xlabel("vertex")
         return ax.scatter(region.indices, values, c=values, s=4, cmap=cmap, **limits)

@@ -43,7 +43,7 @@ def curves_section(model: Model, fit: Any, region: Region, data: dict[str, Any])
     figure, plots = panels(len(items))
     for ax, item, y, *curve in zip(plots, items, observed, *curves, strict=True):
         band(Prediction(*curve), y=y, ax=ax)
-        ax.set(title=str(region.place(item)), xlabel="sample")
+        ax.set(title=region.label(item), xlabel="sample")
     plots[0].legend()
     return Section(
         "Fitted curves", "The 95% band is that of the curve, without the noise.", [figure]
@@ -100,7 +100,7 @@ def _gaussianity(fit: Fit, region: Region) -> Section:
 
 def _posteriors(fit: Fit, region: Region) -> Section:
     items, shown = example_items(fit), _shown(fit)
-    few, places = fit[items], [str(region.place(item)) for item in items]
+    few, places = fit[items], [region.label(item) for item in items]
     wide, narrow = few.interval(0.95), few.interval(0.5)
     figure, axes = panels(len(shown), height=1.7)
     rows = [["parameter", *(f"mean ± SD at {place}" for place in places)]]

@@ -86,7 +86,7 @@ def _fit_at(item: int, region: Region, run: Run, design: Design, fit: GlmFit, in
         label="data less confounds",
     )
     ax.plot(design.matrix[:, :own] @ beta[:own], label="fit")
-    ax.set(title=f"The fit at the peak {region.place(item)}, run {index + 1}", xlabel="scan")
+    ax.set(title=f"The fit at the peak {region.label(item)}, run {index + 1}", xlabel="scan")
     ax.set_ylabel("% signal change" if run.in_percent else "signal")
     ax.legend(loc="upper right", ncols=2)
     return figure

@@ -1,23 +1,26 @@
-"""Read NIfTI, Analyze, GIFTI and CIFTI images as one series of values at each place."""
+"""Read a volume, a surface or a CIFTI file as one series of values at each place."""
 
 import math
-import os
-import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
-from xml.parsers.expat import ExpatError
 
 import nibabel as nib
 import numpy as np
 
 from vbjax.errors import InputError
-from vbjax.files.memory import require_memory
-from vbjax.imaging.spaces import Grayordinates, Region, Space, Surface, Volume, require_same_space
-
-SUFFIXES = (".nii", ".nii.gz", ".nii.bz2", ".img", ".hdr", ".img.gz", ".hdr.gz", ".gii", ".gii.gz")
-_DAMAGE = (OSError, EOFError, ValueError, zlib.error, ExpatError, nib.spatialimages.HeaderDataError)
+from vbjax.imaging.opening import is_image_path as is_image_path
+from vbjax.imaging.opening import open_image, reading
+from vbjax.imaging.spaces import (
+    Grayordinates,
+    Parcels,
+    Region,
+    Space,
+    Surface,
+    Volume,
+    require_same_space,
+)
+from vbjax.imaging.values import require_real, space_first, stored_values
 
 
 @dataclass(frozen=True)
@@ -85,34 +88,40 @@ class Voxels:
         return values.reshape((len(values), *self.image.extent), order="F")
 
 
-def is_image_path(path: str) -> bool:
-    """Whether a file's name is that of an image."""
-    return path.lower().endswith(SUFFIXES)
-
-
 def load_image(source: Any) -> Image:
     """Read a path or a nibabel image, or a list of them with one volume each."""
     if isinstance(source, Image):
         return source
     if isinstance(source, list | tuple):
         return _stack([load_image(volume) for volume in source])
-    name, image = open_image(source)
-    with _reading(name):
+    return read_image(*open_image(source))
+
+
+def read_image(name: str, image: Any) -> Image:
+    """Read what `open_image` opened."""
+    with reading(name):
         if isinstance(image, nib.GiftiImage):
             return _surface(name, image)
-        return (_grayordinates if isinstance(image, nib.Cifti2Image) else _volume)(name, image)
+        return (_cifti if isinstance(image, nib.Cifti2Image) else _volume)(name, image)
 
 
-def open_image(source: Any) -> tuple[str, Any]:
-    """The name of a path or a nibabel image, and the nibabel image, whose data may be unread."""
-    if isinstance(source, nib.filebasedimages.FileBasedImage):
-        return source.get_filename() or "the image", source
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"An image is a path or a nibabel image, not a {type(source).__name__}.")
-    if not os.path.isfile(source):
-        raise InputError(f"There is no file {source}. Check the path.")
-    with _reading(str(source)):
-        return str(source), nib.load(source)
+def cifti_space(name: str, image: Any) -> Grayordinates | Parcels:
+    """Where the values of a CIFTI file lie."""
+    maps = [image.header.get_index_map(axis) for axis in range(image.ndim)]
+    kinds = [one.indices_map_to_data_type for one in maps]
+    spatial = [kind.endswith(("BRAIN_MODELS", "PARCELS")) for kind in kinds]
+    if spatial != [False, True]:
+        axes = " by ".join(kind.removeprefix("CIFTI_INDEX_TYPE_").lower() for kind in kinds)
+        what = "a connectivity matrix" if sum(spatial) > 1 else "a matrix"
+        raise InputError(
+            f"{name} is {what} of {axes.replace('_', ' ')}. "
+            "Give a dtseries, ptseries, dscalar or pscalar file."
+        )
+    axis = image.header.get_axis(1)
+    if len(axis) != image.shape[1]:
+        raise ValueError(f"its header lists {len(axis)} places for {image.shape[1]} columns")
+    kind = Parcels if isinstance(axis, nib.cifti2.ParcelsAxis) else Grayordinates
+    return kind((len(axis),), axis)
 
 
 def load_region(mask: Any, image: Image) -> Region:
@@ -131,42 +140,17 @@ def load_region(mask: Any, image: Image) -> Region:
     return Region(image.space, indices)
 
 
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, PermissionError):
-        raise
-    except (*_DAMAGE, nib.filebasedimages.ImageFileError) as error:
-        reason = str(error).partition("\n")[0]
-        raise InputError(
-            f"{name} is truncated, damaged or not an image ({reason}). Copy it again."
-        ) from error
-
-
-def _stored(name: str, image: Any) -> tuple[np.ndarray, float, float]:
-    """The values as stored, mapped from disk where they are not compressed, and their scaling."""
-    data = image.dataobj
-    if data.dtype.kind not in "biuf":
-        raise InputError(f"{name} holds {data.dtype} values. Save its magnitude or one real part.")
-    if not isinstance(data, nib.arrayproxy.ArrayProxy):
-        return np.asanyarray(data), 1.0, 0.0
-    need, path = math.prod(map(int, data.shape)) * data.dtype.itemsize, str(data.file_like)
-    if not path.lower().endswith((".nii", ".img")):
-        require_memory(
-            need, f"{name}, of shape {data.shape},", "Uncompress it, to be read in parts."
-        )
-    elif os.path.getsize(path) < data.offset + need:
-        raise ValueError(f"its header needs {need / 1e9:.3g} GB of data, more than the file holds")
-    return data.get_unscaled(), float(data.slope), float(data.inter)
-
-
 def _volume(name: str, image: Any) -> Image:
-    raw, slope, intercept = _stored(name, image)
+    raw, slope, intercept = stored_values(name, image)
     if not raw.size:
         raise InputError(f"{name} has shape {raw.shape}, and so no values. Give another image.")
+    raw = raw.transpose(space_first(image))
     shape, extent = (*raw.shape, 1, 1)[:3], raw.shape[3:]
     affine = image.header.get_best_affine() if image.affine is None else image.affine
+    if not np.isfinite(affine).all() or not affine[:3, :3].any(axis=0).all():
+        raise InputError(
+            f"{name} has the affine {affine[:3].tolist()}, which places no grid. Mend its header."
+        )
     rows = raw.reshape((math.prod(shape), -1), order="F").T
     return Image(name, Volume(shape, affine, image.header), rows, extent, slope, intercept)
 
@@ -178,19 +162,19 @@ def _surface(name: str, image: Any) -> Image:
         raise InputError(
             f"{name} must hold data arrays of one length. Give a functional GIFTI file."
         )
+    for array in arrays:
+        require_real(name, array.data.dtype)
     raw = np.vstack([array.data.reshape(len(array.data), -1).T for array in arrays])
     described = {**arrays[0].meta, **image.meta}
     meta = {key: value for key, value in described.items() if key == "AnatomicalStructurePrimary"}
     return Image(name, Surface(raw.shape[1:], meta), raw, raw.shape[:1] if len(raw) > 1 else ())
 
 
-def _grayordinates(name: str, image: Any) -> Image:
-    axis = image.header.get_axis(image.ndim - 1)
-    if image.ndim != 2 or not isinstance(axis, nib.cifti2.BrainModelAxis):
-        raise InputError(f"{name} is not a dense CIFTI file. Give a dtseries or a dscalar.")
-    raw, slope, intercept = _stored(name, image)
+def _cifti(name: str, image: Any) -> Image:
+    space = cifti_space(name, image)
+    raw, slope, intercept = stored_values(name, image)
     extent = raw.shape[:1] if len(raw) > 1 else ()
-    return Image(name, Grayordinates(raw.shape[1:], axis), raw, extent, slope, intercept)
+    return Image(name, space, raw, extent, slope, intercept)
 
 
 def _stack(volumes: Sequence[Image]) -> Image:

@@ -13,7 +13,7 @@ from vbjax.files.atomic import PathLike
 from vbjax.files.folders import claim_folder, read_record, writing_results
 from vbjax.imaging.images import Image, load_image
 from vbjax.imaging.maps import write_maps
-from vbjax.imaging.spaces import Region, require_same_space
+from vbjax.imaging.spaces import MAP_SUFFIXES, Region, require_same_space
 from vbjax.imaging.warning_log import WarningLog, logging_warnings
 
 Arguments = ParamSpec("Arguments")
@@ -80,10 +80,8 @@ class Stored:
 
     def find(self, name: str) -> Path | None:
         """The file of one map."""
-        suffixes = (".nii.gz", ".func.gii", ".dscalar.nii")
-        return next(
-            (self.folder / (name + s) for s in suffixes if name + s in self.record["files"]), None
-        )
+        files = (name + suffix for suffix in MAP_SUFFIXES)
+        return next((self.folder / file for file in files if file in self.record["files"]), None)
 
     def load(self, name: str) -> Image:
         """One map."""

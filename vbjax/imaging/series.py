@@ -13,11 +13,17 @@ import numpy as np
 
 from vbjax.errors import FitWarning, InputError
 from vbjax.files.tables import read_text
-from vbjax.imaging.images import Image, load_image, open_image
+from vbjax.imaging.images import Image, cifti_space, load_image, read_image
+from vbjax.imaging.opening import open_image, reading
+from vbjax.imaging.values import minc_dimensions, space_first
 
 LONGEST_TR = 30.0
 SECONDS = {0: 1, 8: 1, 16: 1e-3, 24: 1e-6}
 """NIfTI's units of time, by code. The other codes are of frequency, and give no TR."""
+AFNI_SECONDS = {77001: 1e-3, 77002: 1}
+MINC_SECONDS = {b"s": 1, b"sec": 1, b"second": 1, b"seconds": 1, b"ms": 1e-3, b"msec": 1e-3}
+VECTOR_INTENTS = (1006, 1007, 2003, 2004, 2006)
+"""NIfTI's codes for displacements, vectors, RGB, RGBA and FSL's warps."""
 
 
 class Series:
@@ -27,13 +33,20 @@ class Series:
         self.source = source
         self._pending: Future[Image] | None = None
         self.name, self.header = open_image(source[0] if isinstance(source, list) else source)
-        if isinstance(source, list) or isinstance(self.header, nib.GiftiImage):
-            self.source = load_image(source if isinstance(source, list) else self.header)
+        if isinstance(source, list):
+            self.source = load_image(source)
+            self.extent = self.source.extent
+        elif isinstance(self.header, nib.GiftiImage):
+            self.source = read_image(self.name, self.header)
             self.extent = self.source.extent
         elif isinstance(self.header, nib.Cifti2Image):
+            with reading(self.name):
+                cifti_space(self.name, self.header)
             self.extent = self.header.shape[:1]
         else:
-            self.extent = self.header.shape[3:]
+            _require_one_series(self.name, self.header)
+            axes = space_first(self.header)[3:]
+            self.extent = tuple(int(self.header.shape[axis]) for axis in axes)
 
     @property
     def scans(self) -> int:
@@ -51,7 +64,7 @@ class Series:
 
             def read() -> None:
                 try:
-                    pending.set_result(load_image(self.source))
+                    pending.set_result(self._read())
                 except BaseException as error:
                     pending.set_exception(error)
 
@@ -60,7 +73,10 @@ class Series:
     def load(self) -> Image:
         """The data. The series keeps no copy."""
         pending, self._pending = self._pending, None
-        return load_image(self.source) if pending is None else pending.result()
+        return self._read() if pending is None else pending.result()
+
+    def _read(self) -> Image:
+        return self.source if isinstance(self.source, Image) else read_image(self.name, self.header)
 
     def timing(self, given: float | None) -> tuple[float, str, float]:
         """The TR in seconds, where it came from, and the time of the first scan."""
@@ -70,7 +86,7 @@ class Series:
         found = {
             "--tr": given,
             "the sidecar": sidecar.get("RepetitionTime"),
-            "the header": self._header_tr(),
+            "the header": round(float(_header_tr(self.name, self.header)), 6) or None,
         }
         known = {origin: tr for origin, tr in found.items() if tr is not None}
         if not known:
@@ -88,22 +104,6 @@ class Series:
                 warnings.warn(note, FitWarning, stacklevel=2)
         return float(tr), origin, float(start)
 
-    def _header_tr(self) -> float | None:
-        image = self.header
-        if isinstance(image, nib.GiftiImage):
-            step = float({**image.darrays[0].meta, **image.meta}.get("TimeStep") or 0)
-            tr = step / 1000 if step > LONGEST_TR else step  # FreeSurfer writes milliseconds
-        elif isinstance(image, nib.Cifti2Image):
-            tr = getattr(image.header.get_axis(0), "step", 0)
-        else:
-            code = (
-                int(image.header["xyzt_units"]) & 56
-                if isinstance(image.header, nib.Nifti1Header)
-                else 0
-            )
-            tr = (*image.header.get_zooms()[3:], 0)[0] * SECONDS.get(code, 0)
-        return round(float(tr), 6) or None
-
 
 def as_runs(bold: Any) -> list[Series]:
     """The runs in one image, or in a list. A list of 3D volumes is one run."""
@@ -116,6 +116,54 @@ def as_runs(bold: Any) -> list[Series]:
         if len(runs) > 1 and all(run.extent in ((), (1,)) for run in runs)
         else runs
     )
+
+
+def _require_one_series(name: str, image: Any) -> None:
+    """Refuse a volume whose further axis is known to be something other than time."""
+    intent = image.header["intent_code"] if isinstance(image.header, nib.Nifti1Header) else 0
+    has_components = intent in VECTOR_INTENTS and len(image.shape) > 3
+    if has_components or "vector_dimension" in minc_dimensions(image):
+        raise InputError(f"{name} is a vector field. Give a series of scans.")
+    if isinstance(image.header, nib.parrec.PARRECHeader):
+        varying = [key for key in image.header.get_volume_labels() if key != "dynamic scan number"]
+        if varying:
+            raise InputError(
+                f"The volumes of {name} differ in {' and '.join(varying)}, so they are not one "
+                "series in time. Split them, for instance with dcm2niix."
+            )
+
+
+def _header_tr(name: str, image: Any) -> float:
+    """The TR in seconds, or zero if the header does not say."""
+    header = image.header
+    if isinstance(image, nib.GiftiImage):
+        with reading(name):
+            step = float({**image.darrays[0].meta, **image.meta}.get("TimeStep") or 0)
+        return _from_freesurfer(step)
+    if isinstance(image, nib.Cifti2Image):
+        axis = header.get_axis(0)
+        return axis.step if getattr(axis, "unit", None) == "SECOND" else 0
+    if isinstance(image, nib.Minc1Image):  # MINC2 too
+        time = minc_dimensions(image).get("time")
+        return getattr(time, "step", 0) * MINC_SECONDS.get(bytes(getattr(time, "units", b"s")), 0)
+    if not hasattr(header, "get_zooms"):  # ECAT, whose frames each have their own length
+        return 0
+    step = (*header.get_zooms()[3:], 0)[0]
+    if isinstance(header, nib.Nifti1Header):
+        return step * SECONDS.get(int(header["xyzt_units"]) & 56, 0)
+    if isinstance(image, nib.MGHImage):
+        return _from_freesurfer(step)
+    if isinstance(header, nib.brikhead.AFNIHeader):
+        codes = np.atleast_1d(header.info.get("TAXIS_NUMS", []))
+        return step * AFNI_SECONDS.get(codes[2], 0) if len(codes) > 2 else step
+    if isinstance(header, nib.parrec.PARRECHeader) and not header.general_info["dyn_scan"]:
+        return 0
+    return step
+
+
+def _from_freesurfer(step: float) -> float:
+    """FreeSurfer writes milliseconds, where other programs write seconds."""
+    return step / 1000 if step > LONGEST_TR else step
 
 
 def _from_volume_timing(onsets: Any, name: str) -> dict[str, float]:

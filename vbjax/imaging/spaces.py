@@ -1,4 +1,4 @@
-"""Where an image's values lie, and how to write a map there: a volume, a surface or both."""
+"""Where an image's values lie, and how to write a map there: a volume, a surface or parcels."""
 
 import itertools
 from dataclasses import dataclass
@@ -7,9 +7,10 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from vbjax.errors import InputError
+from vbjax.errors import InputError, listing
 
 SAME_GRID_MM = 0.01
+LONGEST_NIFTI1_AXIS = 32767
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,10 @@ class Volume:
     def image(self, values: np.ndarray) -> Any:
         """An image of `values`, which have a row for each voxel."""
         data = values.reshape(self.shape + values.shape[1:], order="F")
-        kind = nib.Nifti2Image if isinstance(self.header, nib.Nifti2Header) else nib.Nifti1Image
+        is_long = max(data.shape) > LONGEST_NIFTI1_AXIS  # as a surface in an MGH file is
+        was_nifti1 = type(self.header) in (nib.Nifti1Header, nib.nifti1.Nifti1PairHeader)
+        needs_nifti2 = isinstance(self.header, nib.Nifti2Header) or (is_long and not was_nifti1)
+        kind = nib.Nifti2Image if needs_nifti2 else nib.Nifti1Image
         image = kind(data, self.affine, dtype=data.dtype)
         if isinstance(self.header, nib.Nifti1Header):
             image.set_qform(*self.header.get_qform(coded=True), update_affine=False)
@@ -85,11 +89,7 @@ class Grayordinates:
 
     def image(self, values: np.ndarray) -> Any:
         """An image of `values`, which have a row for each grayordinate."""
-        rows = values.reshape(len(values), -1).T
-        names = nib.cifti2.ScalarAxis([f"#{i + 1}" for i in range(len(rows))])
-        image = nib.Cifti2Image(rows, (names, self.axis))
-        image.nifti_header.set_intent("ConnDenseScalar", name="ConnDenseScalar")
-        return image
+        return _cifti_scalars(values, self.axis, "ConnDenseScalar")
 
     def matches(self, other: Any) -> bool:
         """Whether both list the same vertices and voxels."""
@@ -99,7 +99,36 @@ class Grayordinates:
         return f"{self.shape[0]} grayordinates in {len(set(self.axis.name))} structures"
 
 
-Space = Volume | Surface | Grayordinates
+@dataclass(frozen=True)
+class Parcels:
+    """The parcels of a CIFTI file."""
+
+    shape: tuple[int, ...]
+    axis: Any
+    suffix = ".pscalar.nii"
+
+    def image(self, values: np.ndarray) -> Any:
+        """An image of `values`, which have a row for each parcel."""
+        return _cifti_scalars(values, self.axis, "ConnParcelScalr")
+
+    def matches(self, other: Any) -> bool:
+        """Whether both list the same parcels, in the same order."""
+        return isinstance(other, Parcels) and bool(other.axis == self.axis)
+
+    def __str__(self) -> str:
+        return f"{self.shape[0]} parcels ({listing(map(str, self.axis.name), 3)})"
+
+
+def _cifti_scalars(values: np.ndarray, axis: Any, intent: str) -> Any:
+    rows = values.reshape(len(values), -1).T
+    names = nib.cifti2.ScalarAxis([f"#{i + 1}" for i in range(len(rows))])
+    image = nib.Cifti2Image(rows, (names, axis))
+    image.nifti_header.set_intent(intent, name=intent)
+    return image
+
+
+Space = Volume | Surface | Grayordinates | Parcels
+MAP_SUFFIXES = (Volume.suffix, Surface.suffix, Grayordinates.suffix, Parcels.suffix)
 
 
 @dataclass(frozen=True)
@@ -126,11 +155,18 @@ class Region:
         """The voxel or vertex of one item."""
         return tuple(map(int, np.unravel_index(self.indices[item], self.space.shape, order="F")))
 
+    def label(self, item: int) -> str:
+        """What a report calls one item: its parcel's name, or else its place."""
+        if isinstance(self.space, Parcels):
+            return str(self.space.axis.name[self.indices[item]])
+        return str(self.place(item))
+
 
 def require_same_space(name: str, space: Space, other_name: str, other: Space) -> None:
     """Refuse two images whose values do not lie in the same places."""
-    if not space.matches(other):
-        raise InputError(
-            f"{other_name} is on {other}, but {name} is on {space}. Resample one to the other, "
-            "for instance with nilearn.image.resample_to_img."
-        )
+    if space.matches(other):
+        return
+    remedy = "Resample one to the other, for instance with nilearn.image.resample_to_img."
+    if isinstance(space, Parcels) or isinstance(other, Parcels):
+        remedy = "Parcellate both with the same atlas."
+    raise InputError(f"{other_name} is on {other}, but {name} is on {space}. {remedy}")
