@@ -107,6 +107,8 @@ def test_a_surface_in_an_mgz_file(tmp_path):
     [
         ("0.dcm", "DICOM"),
         ("row_major.dconn.nii", "connectivity matrix"),
+        ("bad_datatype+orig.HEAD", "differ in their data type"),
+        ("../../gifti/tests/data/ascii.gii", "geometry"),
         ("simple.trk", "streamlines"),
         ("tinypet.v", "ECAT"),
     ],

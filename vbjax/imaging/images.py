@@ -158,6 +158,8 @@ def _volume(name: str, image: Any) -> Image:
 def _surface(name: str, image: Any) -> Image:
     geometry = {nib.nifti1.intent_codes.code[kind] for kind in ("pointset", "triangle")}
     arrays = [array for array in image.darrays if array.intent not in geometry]
+    if image.darrays and not arrays:
+        raise InputError(f"{name} holds only a surface's geometry. Give a functional GIFTI file.")
     if len({len(array.data) for array in arrays}) != 1:
         raise InputError(
             f"{name} must hold data arrays of one length. Give a functional GIFTI file."

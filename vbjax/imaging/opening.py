@@ -11,7 +11,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from nibabel.brikhead import AFNIHeader, AFNIImage
+from nibabel.brikhead import AFNIHeader, AFNIImage, parse_AFNI_header
 from nibabel.ecat import EcatImage
 from nibabel.gifti.parse_gifti_fast import GiftiImageParser
 from nibabel.tripwire import TripWireError
@@ -117,8 +117,7 @@ def _open(path: str) -> Any:
         return _open_mgz(path)
     if kind is AFNIImage:
         # nibabel makes a scale factor for each volume that the header claims.
-        with files["header"].get_prepare_fileobj("rt") as text:
-            header = AFNIHeader.from_fileobj(text)
+        header = _afni_header(path, files["header"])
         require_held(stored_bytes(header), capacity(files["image"].filename))
     if kind in (AFNIImage, nib.parrec.PARRECImage, nib.Minc2Image):
         return kind.from_file_map(files)
@@ -158,6 +157,14 @@ def _image_class(path: str) -> Any:
     with CheckedFile(path) as stream:
         stream.read(1024)  # if it cannot be uncompressed, that is the better reason
     raise ValueError("its name and first bytes are of no format that nibabel reads")
+
+
+def _afni_header(path: str, holder: Any) -> Any:
+    with holder.get_prepare_fileobj("rt") as text:
+        attributes = parse_AFNI_header(text)
+    if np.unique(attributes["BRICK_TYPES"]).size > 1:
+        raise InputError(f"The volumes of {path} differ in their data type. Save them as floats.")
+    return AFNIHeader(attributes)
 
 
 def _open_mgz(path: str) -> Any:
