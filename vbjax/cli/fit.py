@@ -1,9 +1,12 @@
 """`vbjax fit`: a user's model at every voxel of an image."""
 
 import math
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from vbjax.batch.chunks import run_chunks
 from vbjax.batch.kernels import array_kernel
@@ -12,7 +15,7 @@ from vbjax.cli.job import job_options
 from vbjax.cli.model_file import faults_by_line, load_model_file
 from vbjax.cli.voxel_fits import fit_voxels
 from vbjax.engine.fingerprint import checksums, digest
-from vbjax.errors import InputError
+from vbjax.errors import FitWarning, InputError
 from vbjax.files.tables import read_array
 from vbjax.imaging.images import Image, Voxels, is_image_path, load_image, load_region
 from vbjax.imaging.maps import posterior_maps
@@ -75,5 +78,13 @@ def _inputs(pairs: list[str], image: Image, region: Region) -> dict[str, Any]:
             require_same_space(image.name, image.space, other.name, other.space)
             inputs[name] = Voxels(other, region.indices)
         else:
-            inputs[name] = read_array(path)
+            inputs[name] = _table_input(name, path)
     return inputs
+
+
+def _table_input(name: str, path: str) -> np.ndarray:
+    values = read_array(path)
+    if missing := np.isnan(values).sum():
+        note = f"{path}: {missing} of {values.size} values are missing, and are NaN in {name!r}."
+        warnings.warn(note, FitWarning, stacklevel=2)
+    return values

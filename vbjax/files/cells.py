@@ -59,6 +59,11 @@ def is_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text) or _NUMBER.fullmatch(plain(text)))
 
 
+def as_float(text: str) -> float:
+    """The number in a cell by itself, where one mark is taken to be for decimals."""
+    return float(plain(text).replace(",", "."))
+
+
 def is_value(text: str) -> bool:
     """Whether a cell holds a number, or says that it has none."""
     return text.lower() in MISSING or is_number(text)
@@ -76,7 +81,7 @@ def is_spoilt_value(text: str) -> bool:
 def canonical(text: str) -> str:
     """A label as typed, but a decimal in its shortest form, since programs write 1 as 1.0."""
     if is_number(text) and set(plain(text)) & {".", ","}:
-        return f"{float(plain(text).replace(',', '.')):.15g}"
+        return f"{as_float(text):.15g}"
     return unicodedata.normalize("NFC", text)
 
 

@@ -23,7 +23,7 @@ def split_text(text: str, source: str) -> tuple[list[Row], str | None]:
     filled = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if number > first and line.strip(" \t;,\xa0") and not re.match(r'"?sep=.', line)
+        if number > first and line.strip(" \t;,\xa0") and not re.match(r'"?sep=.|```', line)
     ]
     lines = [(number, line) for number, line in filled if not _COMMENT.match(line)]
     if not lines:

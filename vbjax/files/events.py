@@ -3,15 +3,18 @@
 import fnmatch
 import os
 import re
-import unicodedata
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from vbjax.errors import FitWarning, InputError, listing, unknown_name
-from vbjax.files.cells import NO_LABEL, canonical
+from vbjax.files import afni, spm
+from vbjax.files.cells import NO_LABEL, canonical, is_number, near_twins
+from vbjax.files.conditions import Condition
+from vbjax.files.matlab import is_matlab
 from vbjax.files.tables import Table, as_table
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
@@ -19,97 +22,140 @@ _DIFFERENCES = re.compile("deriv|framewise|dvars|rmsd|^fd$", re.I)
 """Columns that compare each scan with the one before, and so have no first value."""
 
 
-class Condition(NamedTuple):
-    """The events of one regressor, in seconds."""
-
-    onsets: np.ndarray
-    durations: np.ndarray
-    heights: np.ndarray
-
-
 def read_events(
     source: Any, column: str | None = None, modulators: Any = (), in_order: bool = False
 ) -> dict[str, Condition]:
-    """The conditions of a BIDS table, or the one of a three-column file, which may be NAME=FILE.
+    """The conditions of a BIDS table or SPM's file, or the one of FSL's or AFNI's, as NAME=FILE.
 
     Each modulator adds `CONDITION_x_COLUMN`, centred, wherever it varies within a condition.
-    Conditions are sorted by name, unless they are wanted `in_order` of their first rows.
+    Conditions are sorted by name, unless they are wanted `in_order` of their first rows. SPM's
+    always keep their order, which is that of the weights of their contrasts.
     """
-    name = None
-    if isinstance(source, str) and "=" in source and not os.path.exists(source):
-        name, _, source = source.partition("=")
+    if timing := timing_rows(source, 1):
+        source = timing[0]
+    if isinstance(source, afni.Timing):
+        table = afni.timing_table(source, as_modulators=bool(modulators))
+        own = [name for name in modulators if table.find(name) is not None]
+        return _conditions(table, source.name, None, own, in_order) if table.rows else {}
+    name, source = _named(source)
+    if isinstance(source, str | os.PathLike) and is_matlab(source):
+        if name or column or modulators:
+            raise InputError(
+                f"{source} names its own conditions and modulators. Give it without NAME=, a "
+                "condition column or modulators."
+            )
+        return spm.read_conditions(source)
     table = as_table(source, "events")
-    duration: int | None
-    height: int | None
     if table.header is None:
         if len(table.names) != 3 or column or modulators:
             raise InputError(
                 f"{table.source} has no header. Give a table with the columns onset, duration and "
                 "trial_type, or FSL's three columns, which allow no further ones."
             )
-        name, (onset, duration, height) = (
-            name or Path(table.source).name.partition(".")[0],
-            range(3),
+        name = name or _stem(table.source)
+    return _conditions(table, name, column, modulators, in_order)
+
+
+def timing_rows(source: Any, runs: int) -> list[afni.Timing] | None:
+    """If `source` is an AFNI timing file, its rows, each of which `read_events` takes."""
+    name, path = _named(source)
+    if not isinstance(path, str | os.PathLike) or not os.path.isfile(path):
+        return None
+    return afni.read_timing(path, name or _stem(path), runs)
+
+
+def _named(source: Any) -> tuple[str | None, Any]:
+    """The two parts of NAME=FILE."""
+    if isinstance(source, str) and "=" in source and not os.path.exists(source):
+        name, _, path = source.partition("=")
+        return name, path
+    return None, source
+
+
+def _stem(path: str | os.PathLike[str]) -> str:
+    return Path(path).name.partition(".")[0]
+
+
+def _warn(table: Table, note: str) -> None:
+    warnings.warn(f"{table.source}: {note}", FitWarning, stacklevel=3)
+
+
+def _conditions(
+    table: Table, name: str | None, column: str | None, modulators: Sequence[str], in_order: bool
+) -> dict[str, Condition]:
+    onsets, durations, heights = _times(table)
+    labels = _labels(table, name, column)
+    rows_by_label: dict[str, list[int]] = {}
+    for row, label in enumerate(labels):
+        if label and np.isfinite(onsets[row]):
+            rows_by_label.setdefault(label, []).append(row)
+    used = sorted(row for rows in rows_by_label.values() for row in rows)
+    if unused := len(labels) - len(used):
+        _warn(table, f"left out {unused} of {len(labels)} rows, with no onset or condition.")
+    if lacking := [row for row in used if np.isnan(durations[row])]:
+        _warn(
+            table,
+            f"{len(lacking)} of {len(used)} events have no duration, the first at line "
+            f"{table.rows[lacking[0]][0]}. They were given 0 s. If they are blocks, write it.",
         )
-    else:
-        onset, duration, height = (
-            table.index("onset"),
-            table.find("duration"),
-            table.find("modulation"),
-        )
-    onsets, count = table.numbers(onset), len(table.rows)
-    durations = (
-        np.zeros(count) if duration is None else np.nan_to_num(table.numbers(duration), posinf=-1)
-    )
+    durations = np.nan_to_num(durations)
+    if twins := near_twins(rows_by_label):
+        _warn(table, f"{listing(twins)} count as different conditions. Check the spelling.")
+    values = {modulator: table.numbers(table.index(modulator)) for modulator in modulators}
+    conditions = {}
+    for label in rows_by_label if in_order else sorted(rows_by_label):
+        rows = np.array(sorted(rows_by_label[label], key=lambda row: onsets[row]))
+        if not heights[rows].any():
+            _warn(table, f"left out {label!r}, whose heights are all zero.")
+            continue
+        conditions[label] = Condition(onsets[rows], durations[rows], heights[rows])
+        for modulator, value in values.items():
+            known = rows[np.isfinite(value[rows])]
+            if len(set(value[known])) < 2:
+                continue
+            if gaps := len(rows) - len(known):
+                _warn(table, f"{gaps} events of {label!r} have no {modulator!r}, and got the mean.")
+            centred = value[known] - value[known].mean()
+            title = f"{label}_x_{modulator}"
+            conditions[title] = Condition(onsets[known], durations[known], centred)
+    return conditions
+
+
+def _times(table: Table) -> Condition:
+    """Every row's onset, duration and height. A missing onset or duration is NaN."""
+    onset = table.index("onset") if table.header else 0
+    duration = table.find("duration") if table.header else 1
+    height = table.find("modulation") if table.header else 2
+    count = len(table.rows)
+    onsets = table.numbers(onset)
+    durations = np.zeros(count) if duration is None else table.numbers(duration)
     heights = np.ones(count) if height is None else table.numbers(height)
+    no_duration = np.isinf(durations) | (durations < 0)
     for at, wrong, problem in (
         (onset, np.isinf(onsets), "is no time"),
-        (duration, durations < 0, "is no duration. Write zero or more seconds"),
+        (duration, no_duration, "is no duration. Write zero or more seconds"),
         (height, ~np.isfinite(heights), "is no height. Write a number"),
     ):
         if at is not None and wrong.any():
             raise table.fault(int(wrong.argmax()), at, problem)
-
-    labels = _labels(table, name, column)
-    used = np.isfinite(onsets) & (labels != "")
-    if not used.all():
-        note = (
-            f"{table.source}: left out {np.sum(~used)} of {count} rows, with no onset or condition."
-        )
-        warnings.warn(note, FitWarning, stacklevel=2)
-    _warn_of_near_twins(table, sorted(set(labels[used].tolist())))
-    conditions, values = {}, {m: table.numbers(table.index(m)) for m in modulators}
-    order = np.argsort(onsets, kind="stable")
-    present = list(dict.fromkeys(labels[used & (heights != 0)].tolist()))
-    for label in present if in_order else sorted(present):
-        rows = order[(used & (labels == label))[order]]
-        conditions[label] = Condition(onsets[rows], durations[rows], heights[rows])
-        for modulator, value in values.items():
-            known = rows[np.isfinite(value[rows])]
-            if len(set(value[known])) > 1:
-                centred = value[known] - value[known].mean()
-                conditions[f"{label}_x_{modulator}"] = Condition(
-                    onsets[known], durations[known], centred
-                )
-    return conditions
+    if duration is None:
+        _warn(table, "there is no column 'duration', so every event was given 0 s.")
+    return Condition(onsets, durations, heights)
 
 
-def _warn_of_near_twins(table: Table, labels: list[str]) -> None:
-    keys = [unicodedata.normalize("NFKC", label).casefold().strip(".") for label in labels]
-    if twins := [label for label, key in zip(labels, keys, strict=True) if keys.count(key) > 1]:
-        note = (
-            f"{table.source}: {listing(twins)} count as different conditions. Check the spelling."
-        )
-        warnings.warn(note, FitWarning, stacklevel=3)
-
-
-def _labels(table: Table, name: str | None, column: str | None) -> np.ndarray:
+def _labels(table: Table, name: str | None, column: str | None) -> list[str]:
+    """Each row's condition, which is empty where it has none."""
     index = table.index(column) if column else table.find("trial_type")
     if name is not None or index is None:
-        return np.full(len(table.rows), name or "event")
-    return np.array(
-        ["" if text.lower() in NO_LABEL else canonical(text) for text in table.text(index)], str
-    )
+        return [name or "event"] * len(table.rows)
+    typed = table.text(index)
+    labels = {text: "" if text.lower() in NO_LABEL else canonical(text) for text in typed}
+    if changed := [text for text, label in labels.items() if is_number(text) and label != text]:
+        read = [labels[text] for text in changed]
+        _warn(table, f"the conditions {listing(changed)} were read as {listing(read)}.")
+    if doubtful := [text for text in labels if text.lower() in ("na", "nan")]:
+        _warn(table, f"{listing(doubtful)} was read as a condition. For none, write n/a.")
+    return [labels[text] for text in typed]
 
 
 def read_confounds(source: Any, scans: int, patterns: Any = ()) -> dict[str, np.ndarray]:
@@ -123,6 +169,11 @@ def read_confounds(source: Any, scans: int, patterns: Any = ()) -> dict[str, np.
             f"{table.source} has {len(table.rows)} rows, but its run has {scans} scans. Give a row "
             "for each scan, and the files in the order of the runs."
         )
+    if not patterns and afni.has_afni_name(source) and len(table.names) == 1:
+        flags = table.numbers(0)
+        if afni.is_censor_column(flags) and 2 * flags.sum() >= scans:
+            left_out = afni.censored_scans(source, flags, scans)
+            return {f"censored_{scan}": 1.0 * (np.arange(scans) == scan) for scan in left_out}
     if not patterns and all(table.find(name) is not None for name in MOTION):
         patterns = MOTION
     chosen = [] if patterns else list(range(len(table.names)))

@@ -1,12 +1,13 @@
 """Which cells of a table are its title, its header, its row names and its data."""
 
+import math
 import re
 import warnings
 from collections import Counter
 from itertools import pairwise
 
 from vbjax.errors import FitWarning, InputError, listing
-from vbjax.files.cells import Row, is_number, is_spoilt_value, is_value, plain
+from vbjax.files.cells import Row, as_float, is_number, is_spoilt_value, is_value
 
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
 """No name, or the stand-in that pandas or readr gives to a column without one."""
@@ -16,6 +17,7 @@ _BESIDE_NUMBERED_COLUMNS = {"name", "constant", "intercept"}
 
 def split_header(source: str, rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
     """The header, if there is one, and the rows below it. A title is left out."""
+    rows = _without_gap_above_header(rows)
     start = _title_length(rows)
     titles = [" ".join(cells).strip() for _, cells in rows[:start]]
     first = rows[start][1]
@@ -36,6 +38,16 @@ def split_header(source: str, rows: list[Row]) -> tuple[list[str] | None, list[R
         )
         warnings.warn(note, FitWarning, stacklevel=2)
     return None, rows[start:]
+
+
+def _without_gap_above_header(rows: list[Row]) -> list[Row]:
+    """An empty quoted cell is a missing value among the data, but a blank line under a title."""
+    for i, (_, cells) in enumerate(rows[:-1]):
+        if any(map(is_number, cells)):
+            break
+        if not any(cells) and _is_header(rows[i + 1][1], alone=False):
+            return rows[:i] + rows[i + 1 :]
+    return rows
 
 
 def _is_header(cells: list[str], alone: bool) -> bool:
@@ -85,6 +97,24 @@ def _refuse_two_headers(source: str, title: Row, header: Row) -> None:
         )
 
 
+def warn_of_totals(source: str, rows: list[Row]) -> None:
+    """Warn of a last row that is called Total. It stays, as a contrast may be called so."""
+    if len(rows) < 3 or rows[-1][1][0].lower().rstrip(":") not in ("total", "totals", "sum"):
+        return
+    line, last = rows[-1]
+    summed = [i for i, cell in enumerate(last) if is_number(cell)]
+    for i in summed:
+        above = [cells[i] for _, cells in rows[:-1] if i < len(cells) and is_number(cells[i])]
+        if not math.isclose(sum(map(as_float, above)), as_float(last[i]), rel_tol=1e-3):
+            return
+    note = (
+        f"{source}, line {line} was read as data, but it holds the sums of the rows above it. If "
+        "it is a row of totals, delete it."
+    )
+    if summed:
+        warnings.warn(note, FitWarning, stacklevel=2)
+
+
 def with_row_names(header: list[str], rows: list[Row]) -> list[str]:
     """The header, with an empty name in front if the rows start with names that it lacks."""
     if len(rows) < 2 or any(len(cells) != len(header) + 1 for _, cells in rows):
@@ -124,7 +154,7 @@ def is_index(cells: list[str]) -> bool:
         return False
     if all(cell.isdigit() for cell in cells) and len(set(cells)) > 2:
         return True
-    values = [float(plain(cell).replace(",", ".")) for cell in cells]
+    values = [as_float(cell) for cell in cells]
     return len(values) == 2 or all(a < b for a, b in pairwise(values))
 
 

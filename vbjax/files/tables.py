@@ -174,6 +174,7 @@ def read_table(path: PathLike) -> Table:
     # Between commas, a cell too many may as well come from a decimal comma.
     if header and delimiter != ",":
         header = layout.with_row_names(header, rows)
+    layout.warn_of_totals(source, rows)
     return _tidy(Table(source, header, rows, usual_mark=usual_mark))
 
 
@@ -189,7 +190,8 @@ def as_table(source: Any, name: str) -> Table:
         except ValueError:
             raise InputError(f"The columns of the {name} must be lists of one length.") from None
     header = [str(column) for column in source.columns] if hasattr(source, "columns") else None
-    values = np.asarray(source, object)
+    # Left to NumPy, a frame's whole numbers would become decimals beside its other columns.
+    values = np.asarray(source.astype(object) if hasattr(source, "iloc") else source, object)
     if values.ndim not in (1, 2) or not values.size:
         raise InputError(
             f"The {name} must be a path or a table with rows, not {type(source).__name__}."

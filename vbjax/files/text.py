@@ -57,9 +57,11 @@ def read_text(path: PathLike) -> str:
         raw = _unpack(raw, path)
     refuse_other_formats(path, raw)
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:64]:
+    if encoding is None and 8 * raw[:64].count(0) > len(raw[:64]):
         encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
-    not_text = InputError(f"{path} is truncated, or is not text. Save it as TSV or CSV.")
+    not_text = InputError(
+        f"{path} is truncated, holds a NUL character, or is not text. Save it as TSV or CSV."
+    )
     if encoding is None and b"\0" in raw:
         raise not_text
     try:
