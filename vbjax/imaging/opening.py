@@ -200,11 +200,11 @@ class _GiftiParser(GiftiImageParser):
         super().StartElementHandler(name, attrs)
         if name == "DataArray" and attrs.get("Encoding") == "ExternalFileBinary":
             array: Any = self.da
-            itemsize = nib.nifti1.data_type_codes.dtype[array.datatype].itemsize
+            dtype: Any = nib.nifti1.data_type_codes.dtype[array.datatype]
             if min(array.dims, default=0) < 0:
                 raise ValueError("an array has a negative size")
             held = os.path.getsize(Path(str(self.fname)).parent / array.ext_fname)
-            require_held(array.ext_offset + math.prod(array.dims) * itemsize, held)
+            require_held(array.ext_offset + math.prod(array.dims) * dtype.itemsize, held)
 
 
 def _open_gifti(path: str) -> Any:
