@@ -93,7 +93,12 @@ def _glm(commands: Any) -> None:
     many: Any = {"action": "extend", "nargs": "+"}
     add = parser.add_argument
     add("bold", metavar="BOLD", nargs="+", help="the runs, or one run's volumes")
-    add("--events", metavar="FILE", **many, help="a table for each run, or FSL files as NAME=FILE")
+    add(
+        "--events",
+        metavar="FILE",
+        **many,
+        help="a table or SPM .mat for each run, or FSL's or AFNI's files as NAME=FILE",
+    )
     add("--design", metavar="FILE", **many, help="a ready design for each run, in place of events")
     add(
         "--contrast",
@@ -129,7 +134,7 @@ def _glm(commands: Any) -> None:
         "--censor",
         metavar="FILE",
         **many,
-        help="for each run, the scans to leave out, counted from 0",
+        help="for each run, the scans to leave out, counted from 0; or AFNI's censor file",
     )
 
     add = parser.add_argument_group("data and model").add_argument

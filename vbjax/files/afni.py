@@ -4,7 +4,6 @@ import os
 import re
 import warnings
 from itertools import pairwise
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +11,8 @@ import numpy as np
 from vbjax.errors import FitWarning, InputError
 from vbjax.files.atomic import PathLike
 from vbjax.files.cells import Row
-from vbjax.files.matlab import is_matlab
-from vbjax.files.tables import Table
+from vbjax.files.tables import Table, is_text, read_array
 from vbjax.files.text import read_text
-from vbjax.files.workbooks import is_workbook
 
 _NUMBER = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 _EVENT = re.compile(
@@ -44,7 +41,7 @@ def read_timing(path: PathLike, name: str, runs: int) -> list[Timing] | None:
 
     It may have a row for each of the `runs`, or be of one run alone.
     """
-    if is_matlab(path) or is_workbook(path):
+    if not is_text(path):
         return None
     lines = enumerate(read_text(path).split("\n"), 1)
     rows = [(number, cells) for number, line in lines if (cells := line.partition("#")[0].split())]
@@ -149,6 +146,13 @@ def timing_table(timing: Timing, as_modulators: bool) -> Table:
     return Table(timing.source, ["onset", "duration", *names], numbered, usual_mark=".")
 
 
+def read_scan_list(path: PathLike) -> np.ndarray:
+    """The numbers in a list of scans or in a censor file. An empty file lists none."""
+    if is_text(path) and not read_text(path).strip():
+        return np.zeros(0)
+    return read_array(path).ravel()
+
+
 def is_censor_column(values: np.ndarray) -> bool:
     """Whether these are 0 and 1 alone, and too many to be the numbers of two scans."""
     return values.ndim == 1 and len(values) > 2 and bool(np.isin(values, (0, 1)).all())
@@ -168,7 +172,7 @@ def censored_scans(path: PathLike, values: np.ndarray, scans: int) -> np.ndarray
             "scan out. If that is meant, or if 1 marks the bad scans, list their numbers instead."
         )
     note = (
-        f"{Path(path).name} was read as AFNI's censor file: its zeros leave out {len(left_out)} "
+        f"{path} was read as AFNI's censor file: its zeros leave out {len(left_out)} "
         f"of {scans} scans."
     )
     warnings.warn(note, FitWarning, stacklevel=2)

@@ -169,11 +169,6 @@ def read_confounds(source: Any, scans: int, patterns: Any = ()) -> dict[str, np.
             f"{table.source} has {len(table.rows)} rows, but its run has {scans} scans. Give a row "
             "for each scan, and the files in the order of the runs."
         )
-    if not patterns and afni.has_afni_name(source) and len(table.names) == 1:
-        flags = table.numbers(0)
-        if afni.is_censor_column(flags) and 2 * flags.sum() >= scans:
-            left_out = afni.censored_scans(source, flags, scans)
-            return {f"censored_{scan}": 1.0 * (np.arange(scans) == scan) for scan in left_out}
     if not patterns and all(table.find(name) is not None for name in MOTION):
         patterns = MOTION
     chosen = [] if patterns else list(range(len(table.names)))

@@ -46,7 +46,10 @@ def read_conditions(path: PathLike) -> dict[str, Condition]:
         if order := _setting(found, "tmod", i, 0, place):
             modulators.insert(0, ("time", events.onsets / 60, order))
         orthogonal = bool(_setting(found, "orth", i, 1, place))
-        for title, own in [(name, events), *_modulated(name, events, modulators, orthogonal, place)]:
+        for title, own in [
+            (name, events),
+            *_modulated(name, events, modulators, orthogonal, place),
+        ]:
             if not title or title in conditions:
                 raise InputError(f"{place}: the name {title!r} is empty or taken. Rename it.")
             conditions[title] = own

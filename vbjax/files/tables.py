@@ -178,6 +178,11 @@ def read_table(path: PathLike) -> Table:
     return _tidy(Table(source, header, rows, usual_mark=usual_mark))
 
 
+def is_text(path: PathLike) -> bool:
+    """Whether a table's file is to be read as text, unlike a workbook or a MATLAB file."""
+    return not is_matlab(path) and not is_workbook(path)
+
+
 def as_table(source: Any, name: str) -> Table:
     """A table from a path, a data frame, a dict of columns or an array."""
     if isinstance(source, str | os.PathLike):

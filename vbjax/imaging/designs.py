@@ -4,14 +4,14 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from vbjax.errors import FitWarning, InputError, listing, unknown_name
+from vbjax.files import afni
 from vbjax.files.events import Condition
-from vbjax.files.tables import as_table, is_value, read_array, read_table, read_text
+from vbjax.files.tables import Table, as_table, is_text, is_value, read_table, read_text
 from vbjax.imaging.weights import Columns, merged_order, name_weights
 from vbjax.linear.contrast import Rows, as_weights
 from vbjax.linear.design import flat_basis
@@ -156,9 +156,9 @@ def read_unsteady(confounds: Any, modelled: Collection[str]) -> np.ndarray:
 def read_censored(source: Any, scans: int) -> np.ndarray:
     """The numbers, from 0, of the scans to leave out."""
     is_file = isinstance(source, str) or hasattr(source, "__fspath__")
-    given = np.ravel(
-        (read_array(source) if read_text(source).strip() else []) if is_file else source
-    )
+    given = afni.read_scan_list(source) if is_file else np.ravel(source)
+    if is_file and afni.is_censor_column(given):
+        return afni.censored_scans(source, given, scans)
     if not np.isin(given, range(scans)).all() or len(set(given)) < len(given):
         raise InputError(
             f"Censored scans are given by their numbers, from 0 to {scans - 1} and each once, not "
@@ -196,14 +196,14 @@ def read_contrasts(path: Any) -> dict[str, Any]:
     if table.header is None:
         rows = list(table.matrix())
         titles: dict[str, str] = {}
-        with suppress(InputError):  # a workbook is no text, and has no such titles
+        if is_text(path):
             titles |= re.findall(r"^/ContrastName(\d+)[ \t]+(\S.*?)\s*$", read_text(path), re.M)
         names = [titles.get(str(i + 1), "") for i in range(len(rows))]
     else:
         title = table.find("name")
         if title is None and not any(map(is_value, table.text(0))):
             title = 0
-        names = [""] * len(table.rows) if title is None else table.text(title)
+        names = _row_titles(table) if title is None else table.text(title)
         weights = {
             name: table.finite(table.index(name))
             for i, name in enumerate(table.names)
@@ -214,6 +214,11 @@ def read_contrasts(path: Any) -> dict[str, Any]:
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"{path} has several contrasts named {listing(twice)}. Rename them.")
     return dict(zip(names, rows, strict=True))
+
+
+def _row_titles(table: Table) -> list[str]:
+    """The names in a table's index column. Row numbers are no names."""
+    return ["" if is_value(name) else name for name in table.row_names or [""] * len(table.rows)]
 
 
 def make_hypothesis(title: str, given: Any, designs: Sequence[Design]) -> Hypothesis:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from vbjax.errors import FitWarning, InputError, listing
+from vbjax.files.cells import near_twins
 from vbjax.files.events import Condition, read_confounds, read_events
 from vbjax.imaging import designs
+from vbjax.imaging.all_runs import is_censor_file, share_censor, share_timing
 from vbjax.imaging.designs import Design
 from vbjax.imaging.pairing import pair_with_runs
 from vbjax.imaging.series import Series
@@ -56,24 +58,51 @@ class Experiment:
 
     def designs(self, series: list[Series]) -> tuple[list[Design], list[str]]:
         """Each run's design, and notes on what was chosen."""
-        one_list = isinstance(self.censor, list | tuple | np.ndarray) and all(
-            isinstance(i, int | np.integer) for i in self.censor
-        )
-        censor = [self.censor] if one_list else self.censor
         notes: list[str] = []
+        confounds, censor = self._confounds_and_censor()
+        shared = share_censor(censor or [], [run.scans for run in series])
         runs = zip(
             series,
-            _for_each_run(self.events, series, "events", notes, several=True),
+            self._events_for_each_run(series, notes),
             _for_each_run(self.design, series, "designs", notes),
-            _for_each_run(self.confounds, series, "confounds", notes),
-            _for_each_run(censor, series, "lists of censored scans", notes),
+            _for_each_run(confounds, series, "confounds", notes),
+            shared or _for_each_run(censor, series, "lists of censored scans", notes),
             strict=True,
         )
         made = [self._design(notes, *run) for run in runs]
         for name in _listed(self.modulators):
             if not any(column.endswith(f"_x_{name}") for d in made for column in d.interest):
                 raise InputError(f"The modulator {name!r} varies within no condition. Drop it.")
+        _warn_of_twins_across_runs(made)
         return made, notes
+
+    def _events_for_each_run(self, series: list[Series], notes: list[str]) -> list[Any]:
+        shared, others = share_timing(_items(self.events), len(series))
+        if not shared[0]:
+            return _for_each_run(self.events, series, "events", notes, several=True)
+        if not others:
+            return shared
+        own = _for_each_run(others, series, "events", notes, several=True)
+        return [[*rows, *files] for rows, files in zip(shared, own, strict=True)]
+
+    def _confounds_and_censor(self) -> tuple[Any, list[Any] | None]:
+        """The confounds and what to censor. A censor file among the former goes to the latter."""
+        one_list = isinstance(self.censor, list | tuple | np.ndarray) and all(
+            isinstance(i, int | np.integer) for i in self.censor
+        )
+        censor = [self.censor] if one_list else _items(self.censor) or None
+        tables: list[Any] = []
+        censor_files: list[Any] = []
+        for source in _items(self.confounds):
+            (censor_files if is_censor_file(source) else tables).append(source)
+        if not censor_files:
+            return self.confounds, censor
+        if censor:
+            raise InputError(
+                f"{censor_files[0]} among the confounds is a censor file, and there are censored "
+                "scans besides. Join them in one file for --censor."
+            )
+        return tables or None, censor_files
 
     def _design(
         self, notes: list[str], run: Series, events: Any, design: Any, confounds: Any, censor: Any
@@ -118,14 +147,28 @@ class Experiment:
         return conditions
 
 
+def _warn_of_twins_across_runs(made: list[Design]) -> None:
+    """Names that are nearly alike within a run were warned of when its events were read."""
+    within = {name for design in made for name in near_twins(design.interest)}
+    across = near_twins(name for design in made for name in design.interest)
+    if set(across) - within:
+        note = f"{listing(across)} count as different conditions. Spell them alike in every run."
+        warnings.warn(note, FitWarning, stacklevel=2)
+
+
+def _items(given: Any) -> list[Any]:
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
 def _for_each_run(
     given: Any, series: list[Series], what: str, notes: list[str], several: bool = False
 ) -> list[Any]:
     """One item for each run, or a list for each if there may be `several`."""
     if given is None:
         return [None] * len(series)
-    items = list(given) if isinstance(given, list | tuple) else [given]
-    groups = pair_with_runs(items, [run.name for run in series], what, notes, several)
+    groups = pair_with_runs(_items(given), [run.name for run in series], what, notes, several)
     return groups if several else [group[0] for group in groups]
 
 
