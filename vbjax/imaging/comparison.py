@@ -7,8 +7,10 @@ import numpy as np
 
 from vbjax.batch.options import BatchOptions
 from vbjax.engine.status import Status
-from vbjax.errors import InputError
+from vbjax.errors import InputError, listing
 from vbjax.files.folders import file_safe
+from vbjax.imaging.cohort import check_coverage, check_distinct
+from vbjax.imaging.identifiers import Subject, identify
 from vbjax.imaging.results import ImageResults, Stored, common_region
 from vbjax.selection.comparison import compare
 from vbjax.selection.group import group_selection
@@ -20,16 +22,23 @@ def compare_results(
 ) -> ImageResults:
     """Compare models by "cvlme" or "free-energy". Each has a folder for each subject."""
     counts = {name: len(paths) for name, paths in models.items()}
-    if len(counts) < 2 or len(set(counts.values())) > 1 or not all(counts.values()):
+    if len(counts) < 2 or not all(counts.values()):
         raise InputError(f"Give at least two models, each with as many folders, not {counts}.")
-    subjects = [[Stored(path) for path in paths] for paths in zip(*models.values(), strict=True)]
+    subjects = _pair_subjects(models)
     for folders in subjects:
         _require_comparable(folders, evidence)
+
+    def evidence_map(folder: Stored) -> str:
+        adjusted = "adjusted_free_energy" if folder.find("adjusted_free_energy") else "free_energy"
+        return "cvlme" if evidence == "cvlme" else adjusted
+
+    if len(subjects) > 1:
+        for of_model in zip(*subjects, strict=True):
+            check_coverage(of_model, lambda folder: [evidence_map(folder)])
     region = common_region([folder for folders in subjects for folder in folders])
 
     def read(folder: Stored) -> np.ndarray:
-        adjusted = "adjusted_free_energy" if folder.find("adjusted_free_energy") else "free_energy"
-        return folder.load("cvlme" if evidence == "cvlme" else adjusted).read(region.indices)[0]
+        return folder.load(evidence_map(folder)).read(region.indices)[0]
 
     values = np.array([[read(folder) for folder in folders] for folders in subjects])
     named = {
@@ -85,6 +94,39 @@ def compare_results(
     return ImageResults(
         maps, {"models": list(models)}, notes, "Comparison of models", region, status, sections
     )
+
+
+def _pair_subjects(models: Mapping[str, Sequence[str]]) -> list[list[Stored]]:
+    """Each subject's folder for every model: by label, else by the data, else in order."""
+    cohorts = {name: identify([Stored(path) for path in paths]) for name, paths in models.items()}
+    counts = {name: len(cohort) for name, cohort in cohorts.items()}
+    if max(counts.values()) == 1:
+        return [[cohort[0].results for cohort in cohorts.values()]]
+    for cohort in cohorts.values():
+        check_distinct(cohort)
+    for attribute in ("key", "data"):
+        found = [{getattr(s, attribute): s.results for s in cohort} for cohort in cohorts.values()]
+        distinct = [len(own) for own in found] == list(counts.values()) and None not in found[0]
+        if distinct and all(own.keys() == found[0].keys() for own in found):
+            return [[own[key] for own in found] for key in sorted(found[0])]
+    _refuse_absent(cohorts)
+    if len(set(counts.values())) > 1:
+        raise InputError(f"Give at least two models, each with as many folders, not {counts}.")
+    return [[subject.results for subject in row] for row in zip(*cohorts.values(), strict=True)]
+
+
+def _refuse_absent(cohorts: Mapping[str, Sequence[Subject]]) -> None:
+    """Where all folders have labels, refuse a model that lacks another's subject."""
+    labels = {subject.key: subject.label for cohort in cohorts.values() for subject in cohort}
+    if None in labels:
+        return
+    for model, cohort in cohorts.items():
+        present = {subject.key for subject in cohort}
+        if absent := [label for key, label in labels.items() if key not in present]:
+            raise InputError(
+                f"The model {model!r} has no folder for {listing(absent)}. Give every model the "
+                "same subjects."
+            )
 
 
 def _require_comparable(folders: Sequence[Stored], evidence: str) -> None:

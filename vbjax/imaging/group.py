@@ -9,7 +9,9 @@ from vbjax.batch.options import JobOptions
 from vbjax.engine.status import is_usable
 from vbjax.errors import InputError, unknown_name
 from vbjax.files.folders import file_safe
-from vbjax.files.tables import MISSING, is_value, read_table
+from vbjax.imaging.cohort import check_coverage, check_distinct, check_weights
+from vbjax.imaging.covariates import read_covariates
+from vbjax.imaging.identifiers import identify
 from vbjax.imaging.inference import combine, contrast_stem, map_name, with_empirical_prior
 from vbjax.imaging.maps import usable_only
 from vbjax.imaging.results import ImageResults, Stored, common_region
@@ -26,8 +28,8 @@ def fit_group(
 ) -> ImageResults:
     """Test the group's mean of one t contrast, and the effect of each covariate on it."""
     folders, stem = [Stored(path) for path in paths], contrast_stem(contrast)
-    if len({folder.folder.resolve() for folder in folders}) < len(folders):
-        raise InputError("A folder is given twice. Give each subject once.")
+    subjects = identify(folders)
+    check_distinct(subjects)
     for folder in folders:
         known = folder.record.get("contrasts", {})
         if contrast not in known:
@@ -40,7 +42,8 @@ def fit_group(
             raise InputError(
                 f"Only one of {folders[0].folder} and {folder.folder} is scaled. Scale both alike."
             )
-    columns = {} if covariates is None else _covariates(covariates, len(folders))
+    check_weights(subjects, contrast)
+    columns, matching = ({}, "") if covariates is None else read_covariates(covariates, subjects)
     X, names = np.column_stack([np.ones(len(folders)), *columns.values()]), ["the mean", *columns]
     if len(folders) <= X.shape[1]:
         raise InputError(
@@ -49,12 +52,12 @@ def fit_group(
     for name in names:
         as_weights({name: 1}, X, names)
 
+    needed = [map_name(stem, stat) for stat in ("effect", "variance")]
+    check_coverage(folders, lambda _: needed)
     region = common_region(folders)
     effects, variances = (
-        np.column_stack(
-            [folder.load(map_name(stem, stat)).read(region.indices)[0] for folder in folders]
-        )
-        for stat in ("effect", "variance")
+        np.column_stack([folder.load(name).read(region.indices)[0] for folder in folders])
+        for name in needed
     )
     fit = fit_mixed(effects, variances, X, **options)
     usable, peak = (
@@ -97,6 +100,8 @@ def fit_group(
         ]
 
     notes = [f"{len(folders)} subjects, and {len(region.indices):,} voxels within all their masks."]
+    if matching:
+        notes.append(matching)
     return ImageResults(
         maps,
         {"columns": names},
@@ -106,23 +111,3 @@ def fit_group(
         fit.status,
         sections,
     )
-
-
-def _covariates(path: str, subjects: int) -> dict[str, np.ndarray]:
-    """Centred columns. Text is a factor, unless it differs in every row as subjects' names do."""
-    table, columns = read_table(path), {}
-    if len(table.rows) != subjects:
-        raise InputError(
-            f"{path} has {len(table.rows)} rows for {subjects} subjects. Give one each, in order."
-        )
-    for name in table.names:
-        texts = table.text(index := table.index(name))
-        if missing := [row for row, text in enumerate(texts) if text.lower() in MISSING]:
-            raise table.fault(
-                missing[0], index, "is missing. Give a value, or leave the subject out"
-            )
-        if any(map(is_value, texts)):
-            columns[name] = table.finite(index)
-        elif len(levels := sorted(set(texts))) < subjects:
-            columns |= {f"{name}-{level}": 1.0 * (np.array(texts) == level) for level in levels[1:]}
-    return {name: column - column.mean() for name, column in columns.items()}

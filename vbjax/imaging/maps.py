@@ -1,6 +1,5 @@
 """A batch of fits as maps."""
 
-import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 from vbjax.engine.result import Fit
 from vbjax.errors import InputError
 from vbjax.files.folders import file_safe
+from vbjax.files.limits import usable_cores
 from vbjax.imaging.spaces import Region
 
 
@@ -60,5 +60,5 @@ def write_maps(maps: Mapping[str, Any], region: Region, folder: Path) -> None:
         if path.exists():
             raise InputError(f"Two maps are named {path.name} but for letter case. Rename one.")
         path.touch()
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(usable_cores()) as pool:
         list(pool.map(nib.save, maps.values(), paths))
