@@ -153,3 +153,14 @@ def test_only_input_errors_come_out(tmp_path_factory, start, rest, name):
     for read in read_array, read_events, lambda path: read_confounds(path, 3):
         with contextlib.suppress(InputError):
             read(path)
+
+
+@pytest.mark.parametrize("names", [["#", "age"], ["none", "error"], ["0back", "2back"]])
+def test_odd_names_make_a_header(saved, names):
+    assert read_table(saved(",".join(names) + "\n1,20\n2,30\n")).names == names
+
+
+def test_dummy_columns_of_pandas(saved):
+    path = saved(pd.get_dummies(["a", "b", "a"]).to_csv(index=False))
+    with pytest.warns(FitWarning, match="read as 1 and 0"):
+        assert read_array(path).tolist() == [[1, 0], [0, 1], [1, 0]]

@@ -21,7 +21,7 @@ _GROUPED = re.compile(
 )
 _TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.A)
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}|Err:\d+")
-_NO_VALUE_WORDS = {"missing", "none", "unknown", "error", "n.a.", "n.d.", "tbd"}
+_NO_VALUE_WORDS = {"missing", "n.a.", "n.d.", "tbd"}
 _LETTERS_FOR_DIGITS = str.maketrans("OolI", "0011")
 
 

@@ -25,7 +25,7 @@ def split_text(text: str, source: str) -> tuple[list[Row], str | None]:
         for number, line in enumerate(text.split("\n"), 1)
         if number > first and line.strip(" \t;,\xa0") and not re.match(r'"?sep=.|```', line)
     ]
-    lines = [(number, line) for number, line in filled if not _COMMENT.match(line)]
+    lines = [(number, line) for number, line in filled if not _is_comment(line, filled[-1][1])]
     if not lines:
         raise InputError(f"{source} holds no table. Check that it was saved whole.")
     delimiter = _delimiter([line for _, line in lines])
@@ -44,6 +44,13 @@ def split_text(text: str, source: str) -> tuple[list[Row], str | None]:
 
 def _on_one_line(row: re.Match[str]) -> str:
     return row[0].replace("\n", " ") + "\n" * row[0].count("\n")
+
+
+def _is_comment(line: str, last_line: str) -> bool:
+    """Whether a line starts with #, unless that is the name of a column of row numbers."""
+    if line.startswith(("#\t", "#,", "#;")) and line.count(line[1]) == last_line.count(line[1]):
+        return False
+    return bool(_COMMENT.match(line))
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -96,7 +103,9 @@ def _warn_of_rows_in_comments(
     skipped = [
         number
         for number, line in lines
-        if number > first_line and _COMMENT.match(line) and len(_cells(line, delimiter)) == width
+        if number > first_line
+        and _is_comment(line, lines[-1][1])
+        and len(_cells(line, delimiter)) == width
     ]
     if skipped:
         note = (

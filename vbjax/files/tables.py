@@ -70,6 +70,10 @@ class Table:
     def numbers(self, column: int) -> np.ndarray:
         """One column's numbers, NaN where a cell is empty or says so."""
         texts = [plain(text) for text in self.text(column)]
+        if texts and all(text.lower() in ("true", "false") for text in texts):
+            note = f"{self.source}: True and False in {self.names[column]!r} were read as 1 and 0."
+            warnings.warn(note, FitWarning, stacklevel=2)
+            return np.array([text.lower() == "true" for text in texts], float)
         for row, text in enumerate(texts):
             if not is_value(text):
                 date = re.fullmatch(r"(\d{4}-\d\d-\d\d ?)?(\d\d?:\d\d:[\d.]+)?", text)
