@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 import warnings
 
 from vbjax.errors import FitWarning, InputError
@@ -16,6 +17,7 @@ _QUOTED_ROW_NAME = re.compile(r'"[^"]+"[\t;, ]')
 
 def split_text(text: str, source: str) -> tuple[list[Row], str | None]:
     """The rows that hold something, and their separator, which is None for white space."""
+    text = unicodedata.normalize("NFC", text)  # an accent can be encoded in two ways
     # A quoted cell may span lines. Those become spaces, and blank lines keep the line numbers.
     text = _QUOTED_ROW.sub(_on_one_line, text)
     fsl = re.search(r"^/Matrix\b", text, re.M)
