@@ -57,22 +57,26 @@ def covariates(tmp_path, text, paths=("sub-01", "sub-02", "sub-03", "sub-04"), i
     return {name: (values - values[0]).round(9).tolist() for name, values in columns.items()}
 
 
-@settings(max_examples=4, derandomize=True, deadline=None)
-@given(st.permutations(range(6)), st.permutations(range(7)), st.permutations(range(3)))
-def test_shuffling_subjects_rows_or_columns_changes_nothing(folders, subjects, rows, columns):
+def group_maps(folders, subjects, rows, columns):
     header = ["participant_id", "age", "group"]
     cells = [[f"sub-0{i + 1}", str(AGES[i]), ["control", "patient"][PATIENT[i]]] for i in range(6)]
     cells.append(["sub-07", "n/a", "n/a"])
+    lines = [header, *(cells[row] for row in rows)]
     table = Path(folders[0]).with_name("participants.tsv")
+    table.write_text("\n".join("\t".join(line[i] for i in columns) for line in lines))
+    results = fit_group([folders[i] for i in subjects], "c", str(table), None)
+    return {name: image.get_fdata() for name, image in results.maps.items()}
 
-    def maps(subjects, rows, columns):
-        lines = [header, *(cells[row] for row in rows)]
-        table.write_text("\n".join("\t".join(line[i] for i in columns) for line in lines))
-        results = fit_group([folders[i] for i in subjects], "c", str(table), None)
-        return {name: image.get_fdata() for name, image in results.maps.items()}
 
-    plain = maps(range(6), range(6), range(3))
-    shuffled = maps(subjects, rows, columns)
+@pytest.fixture(scope="module")
+def plain(folders):
+    return group_maps(folders, range(6), range(6), range(3))
+
+
+@settings(max_examples=5, derandomize=True, deadline=None)
+@given(st.permutations(range(6)), st.permutations(range(7)), st.permutations(range(3)))
+def test_shuffling_changes_nothing(folders, plain, subjects, rows, columns):
+    shuffled = group_maps(folders, subjects, rows, columns)
     assert plain.keys() == shuffled.keys()
     for name in plain:
         assert_allclose(shuffled[name], plain[name], rtol=1e-5, atol=1e-8, err_msg=name)
