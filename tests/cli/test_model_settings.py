@@ -57,9 +57,11 @@ def test_every_argument_of_fit_batch_is_passed_on_or_refused(text):
 def test_near_misses_and_the_files_own_variables_are_pointed_out():
     own = "step = 0.1\nprecision = 2 * step\nprint(precision)\n"
     local = "starts = 3\ndef twice(starts):\n    return 2 * starts\n"
-    found = settings(f"{MODEL}{own}{local}max_iteration = 5\nCURVATURE = 'full'")
+    with pytest.warns(vb.FitWarning) as caught:
+        found = settings(f"{MODEL}{own}{local}max_iteration = 5\nCURVATURE = 'full'")
     assert found.keywords == {"starts": 3}
-    step, iterations, curvature = found.notes
+    (step,) = found.notes
+    iterations, curvature = (str(warning.message) for warning in caught)
     assert "uses step in its own code" in step
     assert "Did you mean max_iterations?" in iterations
     assert "Did you mean curvature?" in curvature
@@ -81,3 +83,11 @@ def test_a_job_begun_without_the_check_resumes_and_gets_it(capsys):
     assert_allclose(read("optima"), [1, np.nan, 1])
     assert_allclose(read("non_gaussianity"), shapes * np.sinh(shapes**-0.5) ** 2, rtol=1e-4)
     assert "<td>above 3</td><td>1</td><td>50.0%" in Path("out/report.html").read_text()
+
+
+def test_an_input_of_the_wrong_shape_is_named(capsys):
+    nib.save(nib.Nifti1Image(np.ones((2, 1, 1, 5)), np.eye(4)), "y.nii")
+    Path("model.py").write_text(ENERGY.replace('data["y"]', '(data["y"] * data["t"])'))
+    np.savetxt("t.txt", np.arange(4))
+    assert main([*FIT, "--input", "t=t.txt"]) == 2
+    assert "5 samples, and t from t.txt has shape (4,)" in capsys.readouterr().err

@@ -115,8 +115,34 @@ def test_an_index_may_hold_the_identifiers(tmp_path, ids):
     assert found == {"age": [0, -4], "iq": [0, -5]}
 
 
+@pytest.mark.parametrize(
+    ("header", "cell", "folder"),
+    [
+        ("VP", "{}", "sub-{}"),
+        ("", "{}", "sub-{}"),
+        ("Code", "P0{}", "sub-{}"),
+        ("n", "{}", "sub-P{}"),
+    ],
+)
+def test_any_column_that_covers_the_subjects_identifies_them(tmp_path, header, cell, folder):
+    rows = [f"{cell.format(i)},{20 + i}" for i in (4, 1, 11, 12, 2)]
+    paths = [folder.format(i) for i in (1, 2, 4, 11)]
+    with pytest.warns(vb.FitWarning, match="numbers|index"):
+        found = covariates(tmp_path, "|".join([f"{header},age", *rows]), paths)
+    assert found == {"age": [0, 1, 3, 10]}
+
+
+def test_dates_are_left_out(tmp_path):
+    rows = [f"{i},2020-01-0{day}" for i, day in enumerate([1, 1, 2, 3, 4])]
+    with pytest.warns(vb.FitWarning, match="'day' has 4 different texts"):
+        assert not covariates(tmp_path, "|".join(["id,day", *rows]), [f"sub-{i}" for i in range(5)])
+
+
 def test_order_counts_without_identifiers(tmp_path):
-    assert covariates(tmp_path, "dose|2|1|4|3") == {"dose": [0, -1, 2, 1]}
+    with pytest.warns(vb.FitWarning, match="in this order"):
+        assert covariates(tmp_path, "dose|2|1|4|3") == {"dose": [0, -1, 2, 1]}
+    with pytest.warns(vb.FitWarning, match="in this order|index"):
+        assert covariates(tmp_path, ",age|0,20|1,22|2,21|3,25") == {"age": [0, 2, 1, 5]}
     with pytest.warns(vb.FitWarning, match="in this order: 'sub-10', 'sub-2'"):
         covariates(tmp_path, "age|20|30", ["sub-10", "sub-2"])
     with pytest.warns(vb.FitWarning, match="No folder is named"):
@@ -132,6 +158,11 @@ def test_order_counts_without_identifiers(tmp_path):
         ("id,age|1,20|2,n/a|3,22|4,23", "missing for sub-02"),
         ("id,age|1,20|2,unknown|3,22|4,23", "'unknown' is not a number"),
         ("id,age|1,020Y|2,018M|3,022Y|4,023Y", "another unit"),
+        ("VP,age|4,20|2,21|1,22|7,23", "looks like identifiers.*sub-03"),
+        ("Code,age|P14,20|P12,21|P11,22|P17,23", "looks like identifiers"),
+        ("VP,rank|4,2|2,1|1,3|3,4", "each of 'VP', 'rank'"),
+        (",age|0,20|1,21|2,22|3,23|4,24", "5 rows for 4 subjects"),
+        ("id,sex|1,F|2,|3,M|4,F", "'sex'.*missing for sub-02. Give a value"),
         ("age|20|21|22", "3 rows for 4 subjects"),
     ],
 )
@@ -148,6 +179,7 @@ def test_unclear_tables_are_refused(tmp_path, text, message):
         ("group", "a,Big b,bigb,Big b", {"group-a": [0, -1, -1, -1]}),
         ("site", "x,x,x,x", {}),
         ("notes", "n/a,n/a,n/a,n/a", {}),
+        ("notes", "moved,,,", {}),
         ("initials", "ab,cd,ef,gh", {}),
         ("index", "7,2,5,0", {}),
         ("scan_id", "71,22,53,10", {}),

@@ -185,3 +185,30 @@ def test_scans_before_the_steady_state_join_the_censored_ones():
     assert_same_maps(
         found, fit(image(0), "a", events=events(0), confounds=motion, censor=[0, 1, 9])
     )
+
+
+@pytest.mark.parametrize("name", ["ev.r0{}.tsv", "ev_run{}.tsv", "s1run_{}.tsv"])
+def test_runs_are_known_by_other_labels(name):
+    runs = ["pb04.s.r01.nii.gz", "pb04.s.r02.nii.gz"]
+    paired = pair_with_runs([name.format(2), name.format(1)], runs, "events", [])
+    assert paired == [[name.format(1)], [name.format(2)]]
+
+
+def test_a_runs_label_is_no_part_of_a_condition(tmp_path):
+    files = [tmp_path / f"run{run}_face.txt" for run in (1, 2)]
+    for run, file in enumerate(files):
+        file.write_text(f"{4 + run} 5 1\n40 5 1\n")
+    bold = [image(1), image(2)]
+    named = fit(bold, "face", events=[f"face={file}" for file in files])
+    assert_same_maps(fit(bold, "face", events=files), named)
+    spelt_out = fit(bold[0], "run1_face", events=files[0])
+    assert_same_maps(spelt_out, fit(bold[0], "face", events=files[0]))
+
+
+@pytest.mark.parametrize(
+    ("names", "typed", "meant"),
+    [("abc", "0 1 -1", "b - c"), ("ab", "1, 0; 0, 1", "a; b"), ("12", "2 -1", "'2' - '1'")],
+)
+def test_weights_may_be_typed(names, typed, meant):
+    design = table(0, list(names))
+    assert_same_maps(fit(image(0), typed, design=design), fit(image(0), meant, design=design))

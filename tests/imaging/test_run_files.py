@@ -61,3 +61,12 @@ def test_a_condition_spelt_otherwise_in_another_run():
     tables = [{"onset": [4], "duration": [2], "trial_type": [name]} for name in ("Face", "face")]
     with pytest.warns(FitWarning, match="'Face', 'face' count as different"):
         designs(tables)
+
+
+def test_one_motion_file_serves_all_runs(tmp_path):
+    events = [{"onset": [4], "duration": [2]}] * 2
+    motion = np.random.default_rng(0).normal(size=(50, 2))
+    np.savetxt(tmp_path / "dfile_rall.1D", motion)
+    found = designs(events, tmp_path / "dfile_rall.1D")
+    for design, expected in zip(found, designs(events, [motion[:30], motion[30:]]), strict=True):
+        assert_array_equal(design.matrix, expected.matrix)

@@ -1,8 +1,11 @@
 """`vbjax fit`: a user's model at every voxel of an image."""
 
 import math
+import re
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +45,7 @@ def run(arguments: Namespace) -> ImageResults:
     data = {"y": Voxels(image, region.indices), **_inputs(arguments.input, image, region)}
     # Only the bands of the report's curves need covariances.
     options["keep_cov"] = arguments.report and isinstance(subject, Model)
-    with faults_by_line(arguments.model):
+    with _shapes_named(arguments.input, data, image), faults_by_line(arguments.model):
         fit = fit_voxels(subject, data, **keywords, **options)
 
     def sections() -> list[Any]:
@@ -63,6 +66,28 @@ def run(arguments: Namespace) -> ImageResults:
         record["model_file_notes"] = notes
     maps = posterior_maps(fit, region)
     return ImageResults(maps, record, fit._notes(), title, region, fit.status, sections)
+
+
+@contextmanager
+def _shapes_named(pairs: list[str], data: dict[str, Any], image: Image) -> Iterator[None]:
+    """Add the inputs' files and shapes to an error about shapes, since JAX knows of no files."""
+    try:
+        yield
+    except (InputError, TypeError, ValueError) as error:
+        if not pairs or not re.search("shape|broadcast", str(error), re.I):
+            raise
+        described = []
+        for pair in pairs:
+            name, _, path = pair.partition("=")
+            if isinstance(data[name], Voxels):
+                described.append(f"{name} from {path} has shape {data[name].shape[1:]} per voxel")
+            else:
+                described.append(f"{name} from {path} has shape {data[name].shape}")
+        reason = str(error).partition("\n")[0].rstrip(".")
+        raise InputError(
+            f"{reason}. Each voxel of {image.name} has {math.prod(image.extent)} samples, and "
+            f"{'; '.join(described)}. Check each input's rows and columns against the model."
+        ) from error
 
 
 def _inputs(pairs: list[str], image: Image, region: Region) -> dict[str, Any]:

@@ -5,12 +5,13 @@ import difflib
 import importlib.util
 import inspect
 import symtable
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from vbjax.batch.energy import fit_batch
 from vbjax.batch.options import BatchFitOptions
-from vbjax.errors import InputError
+from vbjax.errors import FitWarning, InputError
 from vbjax.nonlinear.model import Model
 
 DEFINITIONS = ("model", "energy", "samples")
@@ -89,9 +90,8 @@ def read_settings(path: str, source: bytes, names: Mapping[str, Any]) -> FileSet
         elif name in assigned or inspect.isfunction(value):
             unset = known - names.keys()
             for meant in difflib.get_close_matches(name.lower(), unset, 1, NEAR_MISS):
-                found.notes.append(
-                    f"{path} defines {name}, which nothing uses. Did you mean {meant}?"
-                )
+                hint = f"{path} defines {name}, which nothing uses. Did you mean {meant}?"
+                warnings.warn(hint, FitWarning, stacklevel=2)
     return found
 
 

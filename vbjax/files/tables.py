@@ -189,6 +189,8 @@ def is_text(path: PathLike) -> bool:
 
 def as_table(source: Any, name: str) -> Table:
     """A table from a path, a data frame, a dict of columns or an array."""
+    if isinstance(source, Table):
+        return source
     if isinstance(source, str | os.PathLike):
         return read_table(source)
     if isinstance(source, dict):

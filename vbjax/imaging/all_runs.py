@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from vbjax.errors import InputError
 from vbjax.files import afni
 from vbjax.files.events import timing_rows
-from vbjax.files.tables import read_table
+from vbjax.files.tables import Table, as_table, read_table
 from vbjax.imaging.pairing import entities
 
 
@@ -49,5 +51,22 @@ def share_censor(sources: Sequence[object], scans: Sequence[int]) -> list[np.nda
     ends = np.cumsum(scans)
     return [
         left_out[(start <= left_out) & (left_out < end)] - start
+        for start, end in zip(ends - scans, ends, strict=True)
+    ]
+
+
+def share_confounds(sources: Sequence[object], scans: Sequence[int]) -> list[Table] | None:
+    """Each run's confounds, if `sources` is one table of several runs end to end."""
+    if len(sources) != 1 or len(scans) == 1:
+        return None
+    table = as_table(sources[0], "confounds")
+    if len(table.rows) != sum(scans):
+        raise InputError(
+            f"There are {len(scans)} runs but 1 confounds table: {table.source} has "
+            f"{len(table.rows)} rows. Give one for each run, or one with all {sum(scans)} scans."
+        )
+    ends = np.cumsum(scans)
+    return [
+        replace(table, rows=table.rows[start:end], row_names=None)
         for start, end in zip(ends - scans, ends, strict=True)
     ]

@@ -72,7 +72,8 @@ def compare_results(
         from vbjax.imaging.report import Section
 
         winner = category_figure(region, np.where(decided, best - 1, np.nan), list(models))
-        text = f"By {evidence}. Voxels without a verdict, where a fit failed: {np.sum(~decided):,}."
+        undecided = f"{region.nouns.capitalize()} without a verdict, where a fit failed"
+        text = f"By {evidence}. {undecided}: {np.sum(~decided):,}."
         shown = {k: v for k, v in measures.items() if k in (measure, "protected_exceedance")}
         each = [
             map_figure(
@@ -86,11 +87,11 @@ def compare_results(
             else f"Random effects over {len(subjects)} subjects (Rigoux et al. 2014)."
         )
         return [
-            Section("Best model", text, [winner], [["number", "model", "voxels"], *wins]),
+            Section("Best model", text, [winner], [["number", "model", region.nouns], *wins]),
             Section("Each model", methods, each),
         ]
 
-    notes = [f"Model {i}, {name}, is best at {count:,} voxels." for i, name, count in wins]
+    notes = [f"Model {i}, {name}, is best at {count:,} {region.nouns}." for i, name, count in wins]
     return ImageResults(
         maps, {"models": list(models)}, notes, "Comparison of models", region, status, sections
     )

@@ -28,7 +28,7 @@ def contrast_section(
         shrink=0.8,
     )
     axes[0].set_title(f"z, at a false discovery rate of {FDR}")
-    text = f"{passed.sum():,} of {len(passed):,} voxels pass" + (
+    text = f"{passed.sum():,} of {len(passed):,} {region.nouns} pass" + (
         ", two-sided." if contrast.kind == "t" else " the F test."
     )
     if finding.probability is not None:
@@ -39,27 +39,21 @@ def contrast_section(
         )
         unit = "%" if in_percent else ""
         axes[1].set_title(f"probability of a signal change above {finding.threshold:.3g}{unit}")
-        text += f" The prior over voxels has an SD of {finding.prior_sd:.3g}{unit}."
+        text += f" The prior over {region.nouns} has an SD of {finding.prior_sd:.3g}{unit}."
     figures = [figure, *more]
     if isinstance(region.space, Volume) and min(region.space.shape) > 8 and passed.any():
         figures.insert(0, _through_the_peak(region, np.where(passed, contrast.z, 0), limit))
 
-    heading = "parcel" if isinstance(region.space, Parcels) else "voxel"
-    rows: list[list[Any]] = [[heading, "mm", contrast.kind, "dof", "z", "p"]]
+    space = region.space
+    position = ["mm"] if isinstance(space, Volume) else []
+    rows: list[list[Any]] = [[region.noun, *position, contrast.kind, "dof", "z", "p"]]
     for item in peaks(finding, region, passed)[:MOST_PEAKS]:
-        place, space = region.place(item), region.space
-        mm = (
-            nib.affines.apply_affine(space.affine, place).round().astype(int).tolist()
-            if isinstance(space, Volume)
-            else []
-        )
-        rows.append(
-            [
-                region.label(item),
-                ", ".join(map(str, mm)),
-                *(v[item] for v in (contrast.stat, contrast.dof, contrast.z, contrast.p_value)),
-            ]
-        )
+        row = [region.label(item)]
+        if isinstance(space, Volume):
+            mm = nib.affines.apply_affine(space.affine, region.place(item))
+            row.append(", ".join(map(str, mm.round().astype(int))))
+        statistics = (contrast.stat, contrast.dof, contrast.z, contrast.p_value)
+        rows.append([*row, *(values[item] for values in statistics)])
     return Section(title, text, figures, rows if len(rows) > 1 else [])
 
 

@@ -16,6 +16,7 @@ from vbjax.imaging.identifiers import Subject
 from vbjax.imaging.participants import is_index, match_rows, with_row_names
 
 _WITH_UNIT = re.compile(r"(?P<number>[+-]?\d+([.,]\d+)?) ?(?P<unit>[^\W\d_]+[23]?|%)")
+_DATE = re.compile(r"\d{1,4}[-./]\w{1,3}[-./]\d{1,4}")
 _DICOM_AGE = re.compile(r"\d{3}[DWMY]")
 
 
@@ -46,9 +47,14 @@ def _regressors(table: Table, column: int, subjects: Sequence[Subject]) -> dict[
         _warn(table, column, "has no value for these subjects, and is left out")
         return {}
     if missing:
-        whose = subjects[missing[0]].name
-        problem = f"is missing for {whose}. Give a value, or leave out the subject or the column"
-        raise table.fault(missing[0], column, problem)
+        if _is_free_text(texts):
+            problem = f"holds text, with none for {len(missing)} of {len(texts)} subjects"
+            _warn(table, column, f"{problem}, and is left out. To use it, give each a label")
+            return {}
+        whose = ", ".join(subjects[row].name for row in missing[:5])
+        more = f" and {len(missing) - 5} more" if len(missing) > 5 else ""
+        remedy = "Give a value, or leave out the subject or the column"
+        raise table.fault(missing[0], column, f"is missing for {whose}{more}. {remedy}")
 
     numbers = table.finite(column) if any(map(is_value, texts)) else _without_unit(table, column)
     values = _labels(table, column) if numbers is None else numbers
@@ -58,14 +64,31 @@ def _regressors(table: Table, column: int, subjects: Sequence[Subject]) -> dict[
         return {}
     if numbers is not None:
         return {name: numbers}
-    if len(levels) == len(texts):
-        problem = f"holds other text for every subject, such as {texts[0]!r}, and is left out"
-        _warn(table, column, f"{problem}. To use it, write plain numbers")
+    if len(levels) == len(texts) or _is_too_varied(values.tolist()):
+        problem = f"has {len(levels)} different texts for {len(texts)} subjects"
+        remedy = "To use it, write plain numbers or a few labels"
+        _warn(table, column, f"{problem}, such as {texts[0]!r}, and is left out. {remedy}")
         return {}
     if any(re.match(r"[<>~≤≥+-]?\s*\d", level) for level in levels):
         problem = f"is taken as a factor of {listing(levels.tolist(), 4)}"
         _warn(table, column, f"{problem}. If it is a quantity, write plain numbers")
     return {f"{name}-{level}": 1.0 * (values == level) for level in levels[1:]}
+
+
+def _is_free_text(texts: Sequence[str]) -> bool:
+    """Whether a column with gaps holds remarks or dates, unlike a covariate that lacks a value."""
+    given = [text for text in texts if text.lower() not in MISSING]
+    quantities = [text for text in given if is_value(text) or _WITH_UNIT.fullmatch(text)]
+    if 2 * len(quantities) > len(given):
+        return False
+    return 2 * len(given) < len(texts) or _is_too_varied(given)
+
+
+def _is_too_varied(labels: Sequence[str]) -> bool:
+    """Whether so few subjects share a label that these cannot be the levels of a factor."""
+    levels = len(set(labels))
+    share = 1 / 2 if all(map(_DATE.match, labels)) else 2 / 3
+    return levels > max(3, share * len(labels))
 
 
 def _without_unit(table: Table, column: int) -> np.ndarray | None:

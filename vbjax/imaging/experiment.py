@@ -1,8 +1,10 @@
 """From what a user says of each run (events, confounds, timing) to its design."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,9 @@ from vbjax.errors import FitWarning, InputError, listing
 from vbjax.files.cells import near_twins
 from vbjax.files.events import Condition, read_confounds, read_events
 from vbjax.imaging import designs
-from vbjax.imaging.all_runs import is_censor_file, share_censor, share_timing
+from vbjax.imaging.all_runs import is_censor_file, share_censor, share_confounds, share_timing
 from vbjax.imaging.designs import Design
-from vbjax.imaging.pairing import pair_with_runs
+from vbjax.imaging.pairing import pair_with_runs, without_run
 from vbjax.imaging.series import Series
 
 HRF, HIGH_PASS = "glover", 0.01
@@ -33,6 +35,7 @@ class Experiment:
     tr: float | None
     hrf: str | None
     high_pass: float | None
+    contrasts: Any = None
 
     def __post_init__(self) -> None:
         if (self.events is None) == (self.design is None):
@@ -60,12 +63,15 @@ class Experiment:
         """Each run's design, and notes on what was chosen."""
         notes: list[str] = []
         confounds, censor = self._confounds_and_censor()
-        shared = share_censor(censor or [], [run.scans for run in series])
+        scans = [run.scans for run in series]
+        shared = share_censor(censor or [], scans)
+        if split := share_confounds(_items(confounds), scans):
+            notes.append(f"The rows of {split[0].source} were split among the runs, in order.")
         runs = zip(
             series,
             self._events_for_each_run(series, notes),
             _for_each_run(self.design, series, "designs", notes),
-            _for_each_run(confounds, series, "confounds", notes),
+            split or _for_each_run(confounds, series, "confounds", notes),
             shared or _for_each_run(censor, series, "lists of censored scans", notes),
             strict=True,
         )
@@ -119,7 +125,7 @@ class Experiment:
             notes.append(f"Confounds: {listing(measured)}.")
             left_out = _with_unsteady(left_out, designs.read_unsteady(confounds, measured), run)
         if self.response:
-            conditions = self._conditions(events)
+            conditions = self._conditions(events, notes)
             designs.check_timing(conditions, times, origin, run.name)
             interest, peaks = designs.responses(conditions, times, self.response)
             steady: dict[str, np.ndarray] = {}
@@ -134,10 +140,17 @@ class Experiment:
             nuisance.append(designs.drifts(times, self.cut_off))
         return designs.make_design(interest, peaks, nuisance, left_out, given)
 
-    def _conditions(self, sources: list[Any]) -> dict[str, Condition]:
+    def _conditions(self, sources: list[Any], notes: list[str]) -> dict[str, Condition]:
         conditions: dict[str, Condition] = {}
-        for source in sources:
+        stems = [_stem(source) for source in sources]
+        shorter = [without_run(stem) for stem in stems]
+        for source, stem, short in zip(sources, stems, shorter, strict=True):
             found = read_events(source, self.condition_column, _listed(self.modulators))
+            # The label stays where it tells two files of one run apart, or a contrast spells it.
+            keeps_label = shorter.count(short) > 1 or stem in _words(self.contrasts)
+            if stem in found and short != stem and not keeps_label:
+                found = {name.replace(stem, short, 1): own for name, own in found.items()}
+                notes.append(f"{Path(source).name} is the condition {short!r}, without its run.")
             if twice := set(found) & set(conditions):
                 raise InputError(
                     f"{listing(sorted(twice))} is in two events files of one run. Give one table "
@@ -154,6 +167,23 @@ def _warn_of_twins_across_runs(made: list[Design]) -> None:
     if set(across) - within:
         note = f"{listing(across)} count as different conditions. Spell them alike in every run."
         warnings.warn(note, FitWarning, stacklevel=2)
+
+
+def _stem(source: Any) -> str:
+    """The name that a file of one condition gives it. Empty for NAME=FILE and tables in memory."""
+    is_file = isinstance(source, str | os.PathLike) and os.path.exists(source)
+    return Path(source).name.partition(".")[0] if is_file else ""
+
+
+def _words(contrasts: Any) -> str:
+    """All the text in the contrasts, among which are the names of the conditions that they use."""
+    if isinstance(contrasts, str):
+        return contrasts
+    if isinstance(contrasts, list | tuple):
+        return " ".join(map(_words, contrasts))
+    if hasattr(contrasts, "items"):
+        return " ".join(f"{key} {_words(value)}" for key, value in contrasts.items())
+    return ""
 
 
 def _items(given: Any) -> list[Any]:

@@ -66,12 +66,13 @@ def fit_fmri(
     if not isinstance(contrasts, Mapping) or not contrasts:
         raise InputError("Give at least one contrast, by name: {'faces': 'face - house'}.")
     tables = events, design, confounds, censor, confound_columns, modulators, condition_column
-    experiment = Experiment(*tables, tr, hrf, high_pass)
+    experiment = Experiment(*tables, tr, hrf, high_pass, contrasts)
     made, notes = experiment.designs(series)
     hypotheses = {name: make_hypothesis(name, value, made) for name, value in contrasts.items()}
     stems = {name: contrast_stem(name) for name in hypotheses}
     for name, hypothesis in hypotheses.items():
-        if not has_names(contrasts[name]):
+        typed = contrasts[name]
+        if not has_names(typed) or (isinstance(typed, str) and not any(map(str.isalpha, typed))):
             notes.append(f"The contrast {name!r} is {describe(hypothesis.weights)}.")
 
     region, runs = prepare(series, [d.censored for d in made], mask, smoothing, scale)
@@ -87,7 +88,7 @@ def fit_fmri(
     maps = _model_maps(fits, evidence, status, region)
     for name, finding in findings.items():
         maps |= finding.maps(stems[name], region)
-    notes += [f"The automatic mask has {len(region.indices):,} voxels."] * (mask is None)
+    notes += [f"The automatic mask has {len(region.indices):,} {region.nouns}."] * (mask is None)
     notes += [f"There is no cvLME map. {why_not}"] if why_not else []
     record = {"command": "glm", "arguments": given} | _record(fits, made, hypotheses, region)
     record |= {"no_cvlme": why_not, "in_percent": runs[0].in_percent}

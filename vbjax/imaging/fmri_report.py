@@ -131,7 +131,7 @@ def _whiteness(run: Run, design: Design, fit: GlmFit) -> Section:
     ax.set(xlabel="lag in scans", ylabel="autocorrelation")
     ax.legend()
     text = (
-        f"The mean over {len(items)} voxels of the first run, corrected for the design. If the "
+        f"The mean over {len(items)} series of the first run, corrected for the design. If the "
         "noise model fits, it is near zero after whitening."
     )
     return Section("Whiteness of the residuals", text, [figure])

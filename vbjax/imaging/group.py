@@ -84,8 +84,9 @@ def fit_group(
         between = map_figure(region, {"between-subject variance": usable_only(fit.between, usable)})
         methods = (
             f"The effects of {len(folders)} subjects were weighted by their own variance plus a "
-            "between-subject variance, estimated at each voxel by ReML with vbjax (Friston et al. "
-            "2007). Tests follow Knapp and Hartung (2003). Covariates were centred."
+            f"between-subject variance, estimated at each {region.noun} by ReML with vbjax "
+            "(Friston et al. 2007). Tests follow Knapp and Hartung (2003). Covariates were "
+            "centred."
         )
         return [
             *(
@@ -99,7 +100,8 @@ def fit_group(
             Section("Methods", methods),
         ]
 
-    notes = [f"{len(folders)} subjects, and {len(region.indices):,} voxels within all their masks."]
+    shared = f"{len(region.indices):,} {region.nouns}"
+    notes = [f"{len(folders)} subjects, and {shared} within all their masks."]
     if matching:
         notes.append(matching)
     return ImageResults(

@@ -14,7 +14,9 @@ from vbjax.errors import FitWarning, InputError
 Entities = dict[str, str]
 
 _ENTITY = re.compile(r"(?<![a-z0-9])(sub|ses|task|acq|ce|rec|dir|run)-([a-z0-9]+)")
-_PLAIN_RUN = re.compile(r"(?<![a-z0-9])run_?([0-9]+)(?![a-z0-9])")
+_PLAIN_RUN = re.compile(r"(?<![a-z])run[_. ]?([0-9]+)")
+_AFNI_RUN = re.compile(r"(?<![a-z0-9])r([0-9]{2,3})(?![a-z0-9])")
+_RUN_LABEL = re.compile(rf"(?<![a-z])run[-_ ]?[0-9]+|{_AFNI_RUN.pattern}", re.I)
 
 
 def entities(source: Any) -> Entities:
@@ -32,7 +34,23 @@ def entities(source: Any) -> Entities:
     for folder in Path(path.lower()).parent.parts:
         if _ENTITY.match(folder) or _PLAIN_RUN.fullmatch(folder):
             found |= _entities_in(folder)
-    return found | _entities_in(Path(path.lower()).name)
+    name = Path(path.lower()).name
+    # R01 is also a kind of grant, so it counts in no folder, and yields to any other label.
+    if afni_run := _AFNI_RUN.search(name):
+        found.setdefault("run", str(int(afni_run[1])))
+    return found | _entities_in(name)
+
+
+def without_run(name: str) -> str:
+    """A name without its run's label, unless that is all of it.
+
+    >>> without_run("run1_face"), without_run("left_run-02_hand"), without_run("run1")
+    ('face', 'left_hand', 'run1')
+    """
+    label = _RUN_LABEL.search(name)
+    if label is None:
+        return name
+    return (name[: label.start()] + name[label.end() :].lstrip("-_ ")).strip("-_ ") or name
 
 
 def _entities_in(name: str) -> Entities:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from vbjax.errors import FitWarning, InputError, listing
-from vbjax.files.cells import is_value
+from vbjax.files.cells import MISSING, is_value
 from vbjax.files.tables import Table
 from vbjax.imaging.identifiers import Subject, identifier_key
 
@@ -25,6 +25,8 @@ def match_rows(table: Table, subjects: Sequence[Subject]) -> tuple[Table, set[in
         # Numbers may match by chance, and are not needed.
         guessed = {i for i in guessed if not all(map(is_value, table.text(i)))}
     identifiers = named | guessed
+    if not any(_count_found(table, i, subjects) for i in identifiers):
+        identifiers |= _numbering_columns(table, subjects, are_named=bool(identifiers))
 
     def merit(column: int) -> tuple[int, bool, bool, str]:
         name = _letters(table.names[column])
@@ -44,6 +46,11 @@ def match_rows(table: Table, subjects: Sequence[Subject]) -> tuple[Table, set[in
             f"{table.source}: the numbers in {name!r} were taken to identify the "
             "subjects. If they do, name it participant_id; if not, add such a column."
         )
+    if _keys(table, best, subjects) != [identifier_key(text) for text in table.text(best)]:
+        _warn(
+            f"{table.source}: {listing(table.text(best), 3)} in {name!r} were matched to the "
+            "folders by their numbers alone. Check that these are the same subjects."
+        )
     rows = [table.rows[row] for row in _find_rows(table, best, subjects)]
     note = f"Subjects were matched to the rows of {table.source} by {name!r}."
     if skipped := len(table.rows) - len({line for line, _ in rows}):
@@ -58,7 +65,15 @@ def with_row_names(table: Table, subjects: Sequence[Subject]) -> Table:
         return table
     rows = [(line, [*cells, name]) for (line, cells), name in zip(table.rows, names, strict=True)]
     wider = replace(table, header=[*table.names, "row names"], rows=rows, row_names=None)
-    return wider if _holds_identifiers(wider, len(table.names), subjects) else table
+    index = len(table.names)
+    if _holds_identifiers(wider, index, subjects):
+        return wider
+    for column in range(index):
+        if _holds_identifiers(table, column, subjects) or _covers(table, column, subjects):
+            return table
+    if _covers(wider, index, subjects) or _resembles_identifiers(wider, index, subjects):
+        return wider
+    return table
 
 
 def is_index(table: Table, column: int) -> bool:
@@ -71,8 +86,8 @@ def is_index(table: Table, column: int) -> bool:
         return True
     if _letters(name) in ("index", "idx", "level0", "row", "rownames", "rownumber", "rowid"):
         return True
-    counts = any(texts == [str(first + i) for i in range(len(texts))] for first in (0, 1))
-    return counts and (name in ("X", "...1") or _letters(name) in ("no", "nr", "number"))
+    is_counter = name in ("X", "...1") or _letters(name) in ("no", "nr", "number")
+    return is_counter and _counts_rows(table, column)
 
 
 def _holds_identifiers(table: Table, column: int, subjects: Sequence[Subject]) -> bool:
@@ -92,21 +107,93 @@ def _holds_identifiers(table: Table, column: int, subjects: Sequence[Subject]) -
     return fits and (padded or is_set_index or leads)
 
 
-def _rows_by_key(table: Table, column: int) -> dict[str, list[int]]:
+def _covers(table: Table, column: int, subjects: Sequence[Subject]) -> bool:
+    """Whether a column has each subject's number once, and does more than count the rows."""
+    texts = [text for text in table.text(column) if text.lower() not in MISSING]
+    # A table's only column must be its covariate.
+    if len(table.names) == 1 or len(set(texts)) < len(texts):
+        return False
+    if _count_found(table, column, subjects) < len(subjects):
+        return False
+    is_automatic = table.names[column] == "row names" or is_index(table, column)
+    from_zero = set(texts) == {str(row) for row in range(len(texts))}
+    has_spare_rows = len(texts) > len(subjects)
+    return not (is_automatic and has_spare_rows and (from_zero or _counts_rows(table, column)))
+
+
+def _counts_rows(table: Table, column: int) -> bool:
+    texts = table.text(column)
+    return any(texts == [str(first + i) for i in range(len(texts))] for first in (0, 1))
+
+
+def _numbering_columns(table: Table, subjects: Sequence[Subject], are_named: bool) -> set[int]:
+    """The columns of plain numbers that identify the subjects, whatever they are called."""
+    covering = {i for i in range(len(table.names)) if _covers(table, i, subjects)}
+    # 1, 2, 3 and so on fit many a study by chance, so any other evidence comes first.
+    telling = {i for i in covering if not _counts_rows(table, i)}
+    chosen = telling if telling or are_named else covering
+    if len({tuple(_find_rows(table, i, subjects)) for i in chosen}) > 1:
+        raise InputError(
+            f"{table.source}: each of {listing(table.names[i] for i in sorted(chosen))} could hold "
+            "the subjects' numbers. Name the one that does participant_id."
+        )
+    return chosen
+
+
+def _resembles_identifiers(table: Table, column: int, subjects: Sequence[Subject]) -> bool:
+    """Whether a column holds codes such as P04 or 004, or the numbers of most of the subjects."""
+    texts = table.text(column)
+    if len(table.names) == 1 or 4 * len(set(texts)) < 3 * len(texts) or is_index(table, column):
+        return False
+    if table.names[column] == "row names" and ("0" in texts or _counts_rows(table, column)):
+        return False
+    if 2 * _count_found(table, column, subjects) > len(subjects):
+        return True
+    if len(set(texts)) < len(texts) or len(texts) < 3:
+        return False
+    if all(map(str.isdecimal, texts)):
+        return any(re.fullmatch(r"0\d+", text) for text in texts)
+    return all(re.fullmatch(r"[^\W\d_]+[-_ ]?\d+", text) for text in texts)
+
+
+def _keys(table: Table, column: int, subjects: Sequence[Subject]) -> list[str]:
+    """Each row's key. Letters that only one side has, as in P04 for sub-04, do not count."""
+    texts = table.text(column)
+    keys = ["" if text.lower() in MISSING else identifier_key(text) for text in texts]
+    as_typed = [identifier_key(text) for text in texts]
+    known = set(as_typed)
+    if any(subject.among(known) for subject in subjects):
+        return as_typed
+    ours = _common_prefix([key for key in keys if key])
+    theirs = _common_prefix([subject.key or "" for subject in subjects])
+    if ours is None or theirs is None or (ours and theirs):
+        return as_typed
+    return [key and theirs + key.removeprefix(ours) for key in keys]
+
+
+def _common_prefix(keys: Sequence[str]) -> str | None:
+    """What precedes the final number of every key, or None if they differ in that."""
+    prefixes = {key.rstrip("0123456789") if key[-1:].isdecimal() else None for key in keys}
+    prefix = prefixes.pop() if len(prefixes) == 1 else None
+    # Without a letter, it is the whole part of a decimal or the start of a date.
+    return None if prefix and not prefix[0].isalpha() else prefix
+
+
+def _rows_by_key(table: Table, column: int, subjects: Sequence[Subject]) -> dict[str, list[int]]:
     rows = defaultdict(list)
-    for row, text in enumerate(table.text(column)):
-        rows[identifier_key(text)].append(row)
+    for row, key in enumerate(_keys(table, column, subjects)):
+        rows[key].append(row)
     return rows
 
 
 def _count_found(table: Table, column: int, subjects: Sequence[Subject]) -> int:
-    rows = _rows_by_key(table, column)
+    rows = _rows_by_key(table, column, subjects)
     return sum(bool(subject.among(rows)) for subject in subjects)
 
 
 def _find_rows(table: Table, column: int, subjects: Sequence[Subject]) -> list[int]:
     """Each subject's one row."""
-    rows = _rows_by_key(table, column)
+    rows = _rows_by_key(table, column, subjects)
     if absent := [subject.name for subject in subjects if not subject.among(rows)]:
         raise InputError(
             f"{table.source} has no row for {listing(absent)}: its column {table.names[column]!r} "
@@ -132,28 +219,28 @@ def _find_rows(table: Table, column: int, subjects: Sequence[Subject]) -> list[i
 
 
 def _check_order(table: Table, column: int | None, subjects: Sequence[Subject]) -> None:
-    """Rows can only be taken in order. Refuse or warn if that is in doubt."""
+    """Rows can only be taken in order. Refuse if the table speaks against that, else warn."""
     remedy = "Give it a column participant_id that holds the folders' names."
+    are_labelled = len({subject.key for subject in subjects} - {None}) > 1
+    for i, name in enumerate(table.names):
+        if are_labelled and _resembles_identifiers(table, i, subjects):
+            rows = _rows_by_key(table, i, subjects)
+            if absent := [subject.name for subject in subjects if not subject.among(rows)]:
+                raise InputError(
+                    f"{table.source}: the column {name!r} ({listing(table.text(i), 4)}) looks like "
+                    f"identifiers, but has no row for {listing(absent)}. {remedy}"
+                )
     if len(table.rows) != len(subjects):
         raise InputError(
             f"{table.source} has {len(table.rows)} rows for {len(subjects)} subjects, and does not "
             f"name them. {remedy}"
         )
     paths = [str(subject.results.folder) for subject in subjects]
-    # A shell lists sub-10 before sub-2, and a table seldom does.
-    by_number = sorted(paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), path))
     if column is not None:
         doubt = f"No folder is named in the column {table.names[column]!r} of {table.source}"
-    elif paths != by_number or _has_shuffled_index(table):
-        doubt = f"{table.source} does not name the subjects"
     else:
-        return
+        doubt = f"{table.source} does not name the subjects"
     _warn(f"{doubt}, so its rows were taken in this order: {listing(paths)}. {remedy}")
-
-
-def _has_shuffled_index(table: Table) -> bool:
-    numbers = [int(name) for name in table.row_names or [] if name.isdecimal()]
-    return numbers != sorted(numbers)
 
 
 def _letters(name: str) -> str:

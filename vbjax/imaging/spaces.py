@@ -138,6 +138,17 @@ class Region:
     space: Space
     indices: np.ndarray
 
+    @property
+    def noun(self) -> str:
+        """What a report calls one item."""
+        nouns = {Surface: "vertex", Grayordinates: "grayordinate", Parcels: "parcel"}
+        return nouns.get(type(self.space), "voxel")
+
+    @property
+    def nouns(self) -> str:
+        """What a report calls several items."""
+        return "vertices" if isinstance(self.space, Surface) else f"{self.noun}s"
+
     def fill(self, values: np.ndarray, outside: float = 0) -> np.ndarray:
         """A row for each place in the space, from a row for each in the region."""
         full = np.full((np.prod(self.space.shape), *values.shape[1:]), outside, values.dtype)

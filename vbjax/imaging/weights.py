@@ -12,6 +12,7 @@ import numpy as np
 
 from vbjax.engine.arrays import as_finite
 from vbjax.errors import FitWarning, InputError, listing
+from vbjax.files.cells import as_float, is_number
 from vbjax.linear.contrast import has_names
 
 
@@ -25,6 +26,8 @@ class Columns(NamedTuple):
 
 def name_weights(title: str, given: Any, runs: Sequence[Columns]) -> Any:
     """The contrast, with each row of bare numbers turned into weights by name."""
+    if isinstance(given, str):
+        given = _typed_weights(given, runs) or given
     if has_names(given):
         return given
     if isinstance(given, list | tuple) and any(map(has_names, given)):
@@ -35,6 +38,23 @@ def name_weights(title: str, given: Any, runs: Sequence[Columns]) -> Any:
     names = _columns_for(title, np.atleast_2d(weights), runs)
     rows = [dict(zip(names, row, strict=True)) for row in np.atleast_2d(weights).tolist()]
     return rows[0] if weights.ndim == 1 else rows
+
+
+def _typed_weights(text: str, runs: Sequence[Columns]) -> list[float] | list[list[float]] | None:
+    """The numbers of text such as `0 1 -1` or `1 0; 0 1`, or None if it is a sum of names."""
+    lines = [line.strip("[] \t") for line in re.split(r"[;\n]", text.replace("−", "-"))]
+    cells = [re.split(r"\s*,\s+|\s+" if " " in line else r"[,\t]", line) for line in lines if line]
+    if not cells or not all(len(row) > 1 and all(map(is_number, row)) for row in cells):
+        return None
+    rows = [[as_float(cell) for cell in row] for row in cells]
+    # Where conditions are called 1 and 2, `2 -1` is their difference.
+    numbered = {as_float(name) for run in runs for name in run.every if is_number(name)}
+    are_signed = all(cell[0] in "+-" for row in cells for cell in row[1:])
+    if are_signed and all(len(numbered & set(map(abs, row))) == len(row) for row in rows):
+        return None
+    if len({len(row) for row in rows}) > 1:
+        raise InputError("Its rows differ in length. Give each a weight for every column.")
+    return rows[0] if len(rows) == 1 else rows
 
 
 def describe(rows: Sequence[Mapping[str, float]]) -> str:
