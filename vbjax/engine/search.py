@@ -149,16 +149,23 @@ def best_of(outcomes: list[Outcome]) -> Outcome:
 def refuse_bad_start(problem: Problem, outcome: Outcome, start: Any, args: Args) -> None:
     """In a plain call for one fit, raise if the loop could not take its first step."""
     solution = outcome.solution
-    if runtime.is_traced() or solution.status != Status.NON_FINITE or solution.iterations > 1:
+    if runtime.is_traced() or solution.status != Status.NON_FINITE:
         return
-    value = float(problem.energy(split(jax.numpy.asarray(start), problem.sizes), args, None))
-    if np.isfinite(value):
+
+    def energy(mean: jax.Array) -> jax.Array:
+        return problem.energy(split(mean, problem.sizes), args, None)
+
+    first = jax.numpy.asarray(start)
+    value = float(energy(first))
+    if not np.isfinite(value):
+        raise InputError(
+            f"The energy is not finite at the start: it is {value}. Check the data for NaN, and "
+            "choose an init at which the model is defined."
+        )
+    # The iterations count all attempts, so more than one does not show that a step was taken.
+    if solution.iterations <= 1 or not np.isfinite(jax.grad(energy)(first)).all():
         raise InputError(
             "The energy is finite at the start, but its derivatives are not finite. Move init away "
             "from where sqrt, log, a norm or a power meets zero, and replace NaN data before using "
             "them, since jnp.where differentiates both branches."
         )
-    raise InputError(
-        f"The energy is not finite at the start: it is {value}. Check the data for NaN, and "
-        "choose an init at which the model is defined."
-    )
