@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from vbjax.engine.arrays import take_apart
 from vbjax.engine.energy import trace_energy
 
 TABLE = np.arange(3.0)
+DROPPING_SUM = partial(jax.ops.segment_sum, mode="drop")
 
 
 def check(use, index):
@@ -32,9 +35,9 @@ USES = {
     "slice": lambda m, i: jax.lax.dynamic_slice(m, [i[1]], [1]),
     "update": lambda m, i: jax.lax.dynamic_update_slice(m, jnp.ones(1), [i[1]]),
     "scan": lambda m, i: jax.lax.scan(lambda c, k: (c + m[k], c), 0.0, i)[0],
-    "fori": lambda m, i: jax.lax.fori_loop(0, jnp.size(i) + 0 * i[0], lambda k, c: m[i[k]], 0.0),
     "cond": lambda m, i: jax.lax.cond(i[0] == 0, lambda: m[i], lambda: m[:2]),
     "vmap": lambda m, i: jax.vmap(lambda k: m[k])(i),
+    "vmap of a slice": lambda m, i: jax.vmap(lambda k: jax.lax.dynamic_slice(m, [k], [1]))(i),
     "remat": jax.checkpoint(lambda m, i: m[i]),
     "jit": jax.jit(lambda m, i: m[i]),
 }
@@ -84,6 +87,30 @@ def test_leaving_the_range_on_purpose_is_legal():
     check(use, [0, 1, 7])
     with pytest.raises(vb.InputError, match="index 7"):
         check(lambda m, i: use(m, i) + m[i], [0, 1, 7])
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda m, i: m.at[i[2]].get(mode="clip"),
+        lambda m, i: m.at[i[2]].set(1.0, mode="drop"),
+        lambda m, i: m.at[i].add(1.0, **{"mode": "drop"}),
+        lambda m, i: DROPPING_SUM(m, i, 3),
+        lambda m, i: jax.vmap(lambda k: m.at[k].get(mode="clip"))(i),
+        lambda m, i: jax.vmap(lambda k: jax.lax.cond(k < 3, lambda: m[k], lambda: m[0]))(i),
+        lambda m, i: jax.vmap(lambda k: jax.lax.cond(k < 3, lambda: m[k[None]], lambda: m[:1]))(i),
+    ],
+)
+def test_each_way_to_allow_for_an_index_is_legal(use):
+    check(use, [0, 1, 7])
+
+
+def test_an_index_in_a_loop_of_unknown_length_is_checked_at_the_start():
+    def energy(p, i):
+        return -jax.lax.fori_loop(0, i[0], lambda k, total: total + p["m"][i[k]] ** 2, 0.0)
+
+    with pytest.raises(vb.InputError, match=r"test_indices.py.* index 3,.* length 3"):
+        vb.fit(energy, {"m": np.ones(3)}, np.array([2, 3]))
 
 
 def grouped(p, d):
