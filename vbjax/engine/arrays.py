@@ -161,7 +161,7 @@ def _is_about_form(error: Exception) -> bool:
     """Whether an error only says that a matrix has no names, or that a frame is no array."""
     signs = (
         "NamedColumns|TextColumn|string index|non-tuple sequence|only integers, slices"
-        "|(Tracer|ndarray|ShapedArray).* has no attribute"
+        "|Triggering __jax_array__|(Tracer|ndarray|ShapedArray).* has no attribute"
     )
     return bool(re.search(signs, str(error)))
 

@@ -122,6 +122,13 @@ class NamedColumns:
     def __len__(self) -> int:
         return len(self.numbers)
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        # Without this, NumPy would iterate, and take the names of the columns for the values.
+        matrix = self.to_numpy()
+        if isinstance(matrix, jax.Array):
+            raise TypeError("NamedColumns is not an array.")
+        return np.array(matrix, dtype, copy=copy)
+
     @property
     def columns(self) -> list[Hashable]:
         """The names of the columns."""
