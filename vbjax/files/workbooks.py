@@ -31,11 +31,8 @@ def read_sheet(path: PathLike) -> list[Row]:
     raw = Path(file).read_bytes()
     try:
         _check_archive(file, raw)
-        with warnings.catch_warnings():
-            # These are about styles and extensions, which hold no values.
-            warnings.filterwarnings("ignore", module="openpyxl")
-            name, rows, others = _first_filled_sheet(file, raw, wanted)
-    except InputError:
+        name, rows, others = _first_filled_sheet(file, raw, wanted)
+    except (InputError, Warning):  # a warning that the user has made an error is no damage
         raise
     except Exception as error:  # openpyxl passes on whatever zip, XML or its own code raises
         raise InputError(
