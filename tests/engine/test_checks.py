@@ -29,7 +29,7 @@ def test_a_single_fit_is_checked_and_warns_only_when_far_from_gaussian():
     with warnings.catch_warnings(action="error"):
         good = vb.fit(log_gamma, {"x": 0.0}, 5.0)
         assert vb.fit(log_gamma, {"x": 0.0}, 0.2, check=False).non_gaussianity is None
-    with pytest.warns(vb.FitWarning, match="non_gaussianity is 4.3"):
+    with pytest.warns(vb.FitWarning, match="non_gaussianity is 4.28,"):
         bad = vb.fit(log_gamma, {"x": 0.0}, 0.2)
     found = [good.non_gaussianity, bad.non_gaussianity]
     assert_allclose(found, log_gamma_factor(np.array([5, 0.2])), rtol=1e-4)

@@ -142,7 +142,7 @@ class Fit:
         # At a boundary, the status already says that some uncertainty does not hold.
         inside = self.status == Status.CONVERGED.value
         if self.non_gaussianity is not None:
-            size = "" if np.ndim(self.status) else f"{float(self.non_gaussianity):.1f}, "
+            size = "" if np.ndim(self.status) else f"{float(self.non_gaussianity):.3g}, "
             note = (
                 f"The posterior is far from Gaussian{{}}: non_gaussianity is {size}above "
                 f"{MOST_NON_GAUSSIANITY:g}, so the SDs and the free energy may be wrong. "
