@@ -1,21 +1,24 @@
 """`engine.attempts` for a chunk of items. Each round runs the loop on those that need it."""
 
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vbjax.batch import places
 from vbjax.batch.kernels import Check, Kernel, take
-from vbjax.batch.lanes import attempt_kernel
-from vbjax.batch.mapping import map_kernel
+from vbjax.batch.lanes import lanes_kernel
+from vbjax.batch.mapping import abstract, is_best_serial, map_kernel
+from vbjax.batch.serial import serial_kernel
 from vbjax.engine import attempts
 from vbjax.engine.advice import explaining_derivatives
+from vbjax.engine.blocks import split
 from vbjax.engine.covariance import marginal_sd
 from vbjax.engine.derivatives import Problem
 from vbjax.engine.proposals import Proposal, Record, begin_at
+from vbjax.engine.runtime import keep_compiled
 from vbjax.engine.solve import Settings, void
 from vbjax.engine.state import Args, Solution
 from vbjax.engine.status import Status
@@ -32,42 +35,45 @@ def loop_kernel(problem: Problem, settings: Settings, like: Args, explore: bool 
     """
     dtype = jnp.result_type(float)
     plan = attempts.make_plan(problem, settings, explore)
-    loop = attempt_kernel(problem, settings, like)
+    driver = (
+        serial_kernel
+        if _suits_one_core(problem, *abstract(like), places.current())
+        else lanes_kernel
+    )
+    with explaining_derivatives():
+        loop = driver(problem, plan.rule, plan.review, like, settings.tolerance_in_force)
     one_record = attempts.first_record(plan, np.zeros(sum(problem.sizes), dtype))
-    kernels: dict[Callable[..., Any], Kernel] = {}
+    kernels: dict[attempts.Remedy, Kernel] = {}
     compiling = threading.Lock()
 
-    def apply(function: Callable[..., Any], items: Any, record: Record, check: Check) -> Any:
-        """A JAX function of one fit, for each item. It is compiled when it is first needed."""
+    def apply(remedy: attempts.Remedy, items: Any, record: Record, check: Check) -> Proposal:
+        """A remedy's proposal for each item. A traced one is compiled when it is first needed."""
+        if not remedy.traced:
+            return remedy.propose(problem, Args(items, like.shared), record)
         with compiling, explaining_derivatives():
-            if function not in kernels:
+            if remedy not in kernels:
                 own = Args((like.item, one_record), like.shared)
-                kernels[function] = map_kernel(function, problem, own)
-        return kernels[function].work((items, record), check)
+                static = problem, remedy.propose
+                # Side by side, items share the curves that are drawn from the prior.
+                kernels[remedy] = map_kernel(attempts.propose_for_item, static, own, remedy.draws)
+        return kernels[remedy].work((items, record), check)
 
     def propose(choice: np.ndarray, items: Any, record: Record, check: Check) -> Proposal:
         proposal = begin_at(record.origin)
-        for index in np.unique(choice):
-            remedy = plan.remedies[index]
+        for index in np.flatnonzero(np.bincount(choice)):
             chosen = choice == index
             own_items, own_record = _some((items, record), chosen)
-            if remedy.traced:
-                found = apply(remedy.propose, own_items, own_record, check)
-            else:
-                found = remedy.propose(own_record)
+            found = apply(plan.remedies[index], own_items, own_record, check)
             proposal = _merged(proposal, chosen, found)
         return attempts.within_budget(plan, record, choice, proposal)
 
     def once_more(choice: np.ndarray, items: Any, record: Record, check: Check) -> Record:
         proposal = propose(choice, items, record, check)
         runs = proposal.start.budget > 0
-        latest = record
+        found = record.best, record.review
         if runs.any():
-            starts, own_items, own = _some((proposal.start, items, record), runs)
-            own = own._replace(best=loop.work((starts, own_items), check))
-            if plan.review is not None:
-                own = own._replace(review=apply(plan.review, own_items, own, check))
-            latest = _merged(record, runs, own)
+            found = _merged(found, runs, loop.work(_some((proposal.start, items), runs), check))
+        latest = record._replace(best=found[0], review=found[1])
         return attempts.update(plan, record, choice, proposal, latest)
 
     def work(chunk: tuple[np.ndarray, Any], check: Check) -> Solution:
@@ -83,6 +89,19 @@ def loop_kernel(problem: Problem, settings: Settings, like: Args, explore: bool 
             record = _merged(record, unfinished, updated)
 
     return Kernel(work, loop.capacity, loop.thread_safe)
+
+
+@keep_compiled
+def _suits_one_core(problem: Problem, structure: Any, shapes: Any, place: places.Place) -> bool:
+    """Whether to fit one item after another, and not many side by side."""
+    like = structure.unflatten(shapes)
+
+    def energy(args: Args) -> Any:
+        mean, item = args.item
+        return problem.energy(split(mean, problem.sizes), Args(item, args.shared), None)
+
+    mean = np.zeros(sum(problem.sizes), jnp.result_type(float))
+    return is_best_serial(energy, Args((mean, like.item), like.shared))
 
 
 def _some(tree: Any, chosen: np.ndarray) -> Any:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from vbjax.batch import places
-from vbjax.engine import runtime
+from vbjax.tracing.compiling import compile_for_cpu
 
 BLOCK_BYTES = 2.4e6
 """How much data a NumPy pass takes at a time: little enough to be read from memory only once, and
@@ -30,16 +30,16 @@ class Kernel(NamedTuple):
 
 
 def compile_kernel(
-    function: Callable[..., Any], *like: Any, donate: tuple[int, ...] = ()
+    function: Callable[..., Any], *like: Any, donate: tuple[int, ...] = (), serial: bool = False
 ) -> tuple[Any, bool]:
-    """Compile `function` for the current place, and tell whether threads may call it at once."""
-    lowered, place = jax.jit(function, donate_argnums=donate).lower(*like), places.current()
-    if not place.is_cpu:
-        return lowered.compile(), True
-    safe, options = "custom_call" not in lowered.as_text(), runtime.compiler_options()
-    if safe:  # Our threads fill the cores, so XLA should not split each operation among its own.
-        options = options | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    return lowered.compile(options), safe
+    """Compile `function` for the current place, and tell whether threads may call it at once.
+
+    A `serial` function works on one item at a time.
+    """
+    if not places.current().is_cpu:
+        return jax.jit(function, donate_argnums=donate).lower(*like).compile(), True
+    compiled = compile_for_cpu(function, like, donate=donate, serial=serial, alone=False)
+    return compiled, compiled.thread_safe
 
 
 def array_kernel(function: Callable[..., Any], samples: int) -> Kernel:

@@ -1,12 +1,11 @@
-"""Run the loop on a chunk of items, a tile at a time, retiring those that finish.
+"""Run the loop on a chunk of items side by side, retiring those that finish.
 
+This is the driver of accelerators, and of a CPU where the energy cannot be one function.
 The items wait in a queue on the device. Each turn sweeps the next tile once, writes back those
 still running without gaps, and logs the others. So no item waits for a slower one.
 """
 
-import math
 import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,17 +15,16 @@ import numpy as np
 from jax import Array
 
 from vbjax.batch import places
-from vbjax.batch.kernels import Kernel, compile_kernel, padded
-from vbjax.batch.mapping import MOST_LANES, abstract, count_lanes, with_items
+from vbjax.batch.kernels import Check, Kernel, compile_kernel, padded
+from vbjax.batch.mapping import MOST_LANES, abstract, count_lanes, map_kernel, with_items
 from vbjax.engine import loop
-from vbjax.engine.advice import explaining_derivatives
 from vbjax.engine.blocks import split
 from vbjax.engine.derivatives import Problem
 from vbjax.engine.linalg import LAPACK_ABOVE
+from vbjax.engine.proposals import Review, Reviewer, no_review
 from vbjax.engine.runtime import keep_compiled
-from vbjax.engine.single import CALL_SECONDS
-from vbjax.engine.solve import Settings
-from vbjax.engine.state import Args, Attempt, Start, blank_attempt, first_state
+from vbjax.engine.single import next_allowance
+from vbjax.engine.state import Args, Attempt, Start, blank_attempt, blank_start, first_state
 from vbjax.engine.steps import RULES, StepRule
 from vbjax.engine.stopping import RUNNING
 
@@ -86,7 +84,8 @@ def advance(
 ) -> Queue:
     """Take `turns` turns, or fewer if every item finishes."""
     dtype, lane = queue.waiting.dtype, jnp.arange(lanes, dtype=jnp.int32)
-    like = first_state(problem, _blank_start(problem, 1, dtype)), lane[:1]
+    like = _in_lanes(first_state(problem, blank_start(problem, dtype)), 1), lane[:1]
+    sweep = jax.vmap(partial(loop.sweep, problem, rule), (-1, Args(0, None), None), -1)
 
     def append(store: Array, count: Array, tree: Any, chosen: Array) -> tuple[Array, Array]:
         order, number = _to_the_front(chosen)
@@ -103,7 +102,7 @@ def advance(
         (waiting, finished, length, read, kept, logged), tile, left = carry
         (state, index), busy = unpack(tile, like), read + lane < length
         items = jax.tree.map(lambda a: a.at[index].get(mode="promise_in_bounds"), args.item)
-        state, attempt = loop.sweep(problem, rule, state, args._replace(item=items), tolerance)
+        state, attempt = sweep(state, args._replace(item=items), tolerance)
         running = attempt.solution.status == RUNNING
         waiting, kept = append(waiting, kept, (state, index), busy & running)
         finished, logged = append(finished, logged, (attempt, index), busy & ~running)
@@ -128,16 +127,20 @@ def _to_the_front(chosen: Array) -> tuple[Array, Array]:
     return jnp.sum(rank[:-1, None] <= lane[None], axis=0, dtype=jnp.int32), rank[-1]
 
 
-def attempt_kernel(problem: Problem, settings: Settings, like: Args) -> Kernel:
-    """The kernel that takes a chunk's `(Start, items)` to its `Attempt`.
+def lanes_kernel(
+    problem: Problem, rule: StepRule, review: Reviewer | None, like: Args, tolerance: float
+) -> Kernel:
+    """The kernel that takes a chunk's `(Start, items)` to its attempts and their reviews."""
+    plan = _plan(problem, rule, *abstract(like), places.current())
+    dtype = jnp.result_type(float)
+    one = like.item, blank_start(problem, dtype), blank_attempt(problem, dtype)
+    finish = (
+        None if review is None else map_kernel(_review, (problem, review), Args(one, like.shared))
+    )
+    shared = jax.device_put(like.shared)
+    turns = 1
 
-    `like` has the shapes and types of one item, and the shared arrays themselves.
-    """
-    with explaining_derivatives():
-        plan = _plan(problem, settings.rule, *abstract(like), places.current())
-    shared, turns = jax.device_put(like.shared), 1
-
-    def work(chunk: tuple[Start, Any], check: Callable[[], None]) -> Attempt:
+    def work(chunk: tuple[Start, Any], check: Check) -> tuple[Attempt, Review]:
         nonlocal turns
         starts, items = chunk
         count = len(starts.mean)
@@ -147,23 +150,28 @@ def attempt_kernel(problem: Problem, settings: Settings, like: Args) -> Kernel:
         while int(queue.length):
             check()
             began, asked = time.perf_counter(), turns
-            queue = plan.advance(queue, args, settings.tolerance_in_force, np.int32(asked))
+            queue = plan.advance(queue, args, tolerance, np.int32(asked))
             if int(queue.length):
-                turns = math.ceil(asked * min(32, CALL_SECONDS / (time.perf_counter() - began)))
+                turns = next_allowance(asked, time.perf_counter() - began)
         finished = np.asarray(queue.finished)[:, :count]
         found = unpack(finished.take(np.argsort(finished[-1]), axis=1), plan.attempt)
-        return jax.tree.map(lambda a: np.moveaxis(a, -1, 0), found)
+        attempts = jax.tree.map(lambda a: np.moveaxis(a, -1, 0), found)
+        if finish is None:
+            return attempts, no_review((count,))
+        return attempts, finish.work((items, starts, attempts), check)
 
     return Kernel(work, plan.capacity, plan.thread_safe)
 
 
-def _blank_start(problem: Problem, lanes: int, dtype: Any) -> Start:
-    return Start(
-        mean=np.zeros((sum(problem.sizes), lanes), dtype),
-        held=np.zeros(lanes, bool),
-        reach=np.zeros(lanes, dtype),
-        budget=np.zeros(lanes, np.int32),
-    )
+def _review(static: tuple[Problem, Reviewer], args: Args) -> Review:
+    problem, review = static
+    item, start, attempt = args.item
+    return review(problem, Args(item, args.shared), start.mean, attempt.solution)
+
+
+def _in_lanes(tree: Any, lanes: int) -> Any:
+    """So many copies of one fit's arrays, along a last axis."""
+    return jax.tree.map(lambda a: np.repeat(a[..., None], lanes, axis=-1), tree)
 
 
 @keep_compiled
@@ -182,10 +190,12 @@ def _plan(
     )
 
     def begin(starts: Start) -> Array:
-        return pack((first_state(problem, starts), jnp.arange(len(starts.held))), dtype)
+        states = jax.vmap(partial(first_state, problem), -1, -1)(starts)
+        return pack((states, jnp.arange(len(starts.held))), dtype)
 
-    state = jax.eval_shape(begin, _blank_start(problem, 1, dtype))
-    attempt = jax.eval_shape(lambda: blank_attempt(problem, dtype))
+    start = blank_start(problem, dtype)
+    state = jax.eval_shape(begin, _in_lanes(start, 1))
+    attempt = _in_lanes(blank_attempt(problem, dtype), 1)
     height = sum(leaf.size for leaf in jax.tree.leaves(attempt))
     entries = state.size + height + sum(leaf.size for leaf in jax.tree.leaves(like.item))
     most = (
@@ -200,5 +210,5 @@ def _plan(
     queue = Queue(waiting, np.zeros((height + 1, capacity + lanes), dtype), *np.zeros(4, np.int32))
     arguments = queue, with_items(like, capacity), 1.0, np.int32(0)
     run, safe = compile_kernel(partial(advance, problem, rule, lanes), *arguments, donate=(0,))
-    fill, _ = compile_kernel(begin, _blank_start(problem, capacity, dtype))
+    fill, _ = compile_kernel(begin, _in_lanes(start, capacity))
     return Plan(run, safe, capacity, queue, fill, attempt)

@@ -1,6 +1,7 @@
-"""Apply a function of one item to a chunk, a tile at a time."""
+"""Apply a function of one item to a chunk, one item or one tile of items at a time."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from vbjax.batch import places
-from vbjax.batch.kernels import Kernel, compile_kernel, in_pieces, padded, take
+from vbjax.batch.kernels import Kernel, compile_kernel, in_pieces, padded
 from vbjax.engine.runtime import calls_lapack, keep_compiled
 from vbjax.engine.state import Args
+from vbjax.tracing import one_function
 
 TILE_ENTRIES = 24_000
 """The entries of a tile's largest array that keep the work in the second-level cache."""
@@ -22,18 +24,27 @@ LIVE_ARRAYS = 32
 """About how many arrays of the largest size an accelerator holds at once."""
 TILES_A_CALL = 8
 CALLS_A_CHUNK = 8
+ITEMS_A_CALL = 2048
+CHUNK_BYTES = 16e6
+MOST_ITEMS = 16_384
 
 
-def map_kernel(function: Callable[..., Any], static: Hashable, like: Args) -> Kernel:
-    """The kernel of `function(static, Args(item, shared))`. `like` has one item, and the shared."""
-    run, safe, size = _compile(function, static, *abstract(like), places.current())
+def map_kernel(
+    function: Callable[..., Any], static: Hashable, like: Args, in_tiles: bool = False
+) -> Kernel:
+    """The kernel of `function(static, Args(item, shared))`. `like` has one item, and the shared.
+
+    `in_tiles` has even a CPU take items side by side, so that they share what is not their own.
+    """
+    run, safe, size = _compile(function, static, in_tiles, *abstract(like), places.current())
     shared = jax.device_put(like.shared)
 
     def work(items: Any, check: Callable[[], None]) -> Any:
         def call(part: Any) -> Any:
             check()
-            results = jax.tree.map(np.array, run(Args(padded(part, size), shared)))
-            return take(results, slice(len(jax.tree.leaves(part)[0])))
+            count = len(jax.tree.leaves(part)[0])
+            results = run(Args(padded(part, size), shared), np.int32(count))
+            return jax.tree.map(lambda array: np.array(np.asarray(array)[:count]), results)
 
         return in_pieces(call, items, size)
 
@@ -51,6 +62,23 @@ def with_items(like: Args, count: int) -> Args:
     """Abstract arguments for `count` items."""
     items = jax.tree.map(lambda a: jax.ShapeDtypeStruct((count, *a.shape), a.dtype), like.item)
     return like._replace(item=items)
+
+
+def count_items(*trees: Any) -> int:
+    """How many items make a chunk for one core, if each has these arrays."""
+    entries = sum(leaf.size for leaf in jax.tree.leaves(trees))
+    return int(np.clip(CHUNK_BYTES / 8 / max(entries, 1), 1, MOST_ITEMS))
+
+
+def is_best_serial(function: Callable[[Args], Any], like: Args) -> bool:
+    """Whether the current place should apply `function` to one item after another.
+
+    That takes one compiled function, or else operations so large that starting them costs little.
+    """
+    if not places.current().is_host:
+        return False
+    jaxpr = one_function.for_tiles(jax.make_jaxpr(function)(like)).jaxpr
+    return one_function.suits(jaxpr) or one_function.is_heavy(jaxpr)
 
 
 def count_lanes(
@@ -77,16 +105,41 @@ def count_lanes(
 
 @keep_compiled
 def _compile(
-    function: Callable[..., Any], static: Hashable, structure: Any, shapes: Any, place: places.Place
+    function: Callable[..., Any],
+    static: Hashable,
+    in_tiles: bool,
+    structure: Any,
+    shapes: Any,
+    place: places.Place,
 ) -> tuple[Any, bool, int]:
     like = structure.unflatten(shapes)
-    lanes = count_lanes(lambda args: function(static, args), like)
-    size = lanes * (TILES_A_CALL if lanes > 1 and place.is_host else 1)
+    one = jax.jit(lambda args: function(static, args))  # traced once for all that follows
+    results = jax.eval_shape(one, like)
+    if not in_tiles and is_best_serial(one, like):
+        size = min(count_items(like.item, results), ITEMS_A_CALL)
+        lanes = 1
+    else:
+        lanes = count_lanes(one, like)
+        size = lanes * (TILES_A_CALL if lanes > 1 and place.is_host else 1)
 
-    def tiled(args: Args) -> Any:
-        def one(item: Any) -> Any:
-            return function(static, Args(item, args.shared))
+    def mapped(args: Args, count: jax.Array) -> Any:
+        def with_tile(tile: jax.Array, whole: Any) -> Any:
+            first = tile * lanes
+            rows = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=lanes)
+            # Idle lanes repeat the last item, since zeros may make a solver raise or run long.
+            kept = jnp.minimum(jnp.arange(lanes), count - 1 - first)
+            items = jax.tree.map(rows, args.item)
+            if lanes == 1:
+                found = one(Args(jax.tree.map(lambda a: a[0], items), args.shared))
+                found = jax.tree.map(lambda a: a[None], found)
+            else:
+                items = jax.tree.map(lambda a: a[kept], items)
+                found = jax.vmap(one, (Args(0, None),))(Args(items, args.shared))
+            put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+            return jax.tree.map(put, whole, found)
 
-        return jax.lax.map(one, args.item, batch_size=lanes)
+        blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), results)
+        return jax.lax.fori_loop(np.int32(0), (count + lanes - 1) // lanes, with_tile, blank)
 
-    return *compile_kernel(tiled, with_items(like, size)), size
+    arguments = with_items(like, size), np.int32(0)
+    return *compile_kernel(mapped, *arguments, serial=lanes == 1 and place.is_host), size

@@ -15,10 +15,10 @@ import numpy as np
 from vbjax.engine.arrays import namespace
 from vbjax.engine.derivatives import Laplace, Problem
 from vbjax.engine.kinks import polish
-from vbjax.engine.proposals import Proposal, Record, Review, begin_at
+from vbjax.engine.proposals import Proposal, Record, Review, Reviewer, begin_at
 from vbjax.engine.saddles import leave_saddle
 from vbjax.engine.solve import Settings
-from vbjax.engine.state import Attempt, Solution
+from vbjax.engine.state import Args, Attempt, Solution
 from vbjax.engine.status import Status, is_usable
 from vbjax.engine.steps import StepRule
 
@@ -34,8 +34,9 @@ class Remedy(NamedTuple):
 
     Attributes:
         needed: From a `Record` to where this remedy should be used.
-        propose: Gives the `Proposal`. If it is `traced`, it is a JAX function of one fit,
-            `propose(problem, Args((item, record), shared))`, and else `propose(record)`.
+        propose: `propose(problem, args, record)` gives the `Proposal`.
+        traced: Whether that is a JAX function of one fit. Else it also takes NumPy arrays with
+            the items first, and needs no compiling.
         most_uses: How often one fit may use it.
         continues: Whether it goes on from the best attempt, which its result then replaces.
         draws: Whether it draws its start from the prior.
@@ -53,7 +54,7 @@ class Strategy(NamedTuple):
     """A model's own first attempt, its review of each solution, and its further starts."""
 
     first: Remedy
-    review: Callable[..., Review] | None
+    review: Reviewer | None
     further: tuple[Remedy, ...]
 
 
@@ -71,7 +72,7 @@ class Plan(NamedTuple):
     problem: Problem
     rule: StepRule
     remedies: tuple[Remedy, ...]
-    review: Callable[..., Review] | None
+    review: Reviewer | None
     max_iterations: int
 
 
@@ -103,11 +104,11 @@ def _may_be_joint_saddle(record: Record) -> Any:
     return _may_be_saddle(record) | (has_status(record, Status.CONVERGED) & unmoved)
 
 
-def _from_origin(record: Record, reach: float = 0.0) -> Proposal:
+def _from_origin(problem: Problem, args: Args, record: Record, reach: float = 0.0) -> Proposal:
     return begin_at(record.origin, reach=reach)
 
 
-def _from_best(record: Record) -> Proposal:
+def _from_best(problem: Problem, args: Args, record: Record) -> Proposal:
     return begin_at(record.best.solution.mean)
 
 
@@ -142,6 +143,13 @@ def make_plan(problem: Problem, settings: Settings, explore: bool = True) -> Pla
             remedies += _RESTARTS
         remedies.append(_GO_ON)
     return Plan(problem, settings.rule, tuple(remedies), strategy.review, settings.max_iterations)
+
+
+def propose_for_item(static: tuple[Problem, Callable[..., Proposal]], args: Args) -> Proposal:
+    """A traced remedy's proposal. The item holds the problem's item and the record."""
+    problem, propose = static
+    item, record = args.item
+    return propose(problem, Args(item, args.shared), record)
 
 
 def first_record(plan: Plan, start: Any) -> Record:

@@ -1,16 +1,21 @@
 """The terms of Friston et al. (2007), A4.6 to A4.13, derived from the energy by autodiff."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbjax.engine.linalg import Inverse
+from vbjax.engine.linalg import Inverse, mirrored
+
+Value = TypeVar("Value")
 
 Parts = tuple[Array, ...]
 """The parameters, as one flat vector for each block."""
+
+Covariances = dict[int, Array]
+"""The covariance of each Gaussian block, by its number."""
 
 Energy = Callable[[Parts], Array]
 
@@ -65,7 +70,7 @@ def quadratic(f: Callable[[Array], Array], x: Array) -> Quadratic:
         return slope, (value, slope)
 
     curvature, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
-    return Quadratic(value, slope, -curvature)
+    return Quadratic(value, slope, -mirrored(curvature))
 
 
 def replace(parts: Parts, i: int, part: Array) -> Parts:
@@ -97,18 +102,26 @@ def laplace(energy: Array, inverses: list[Inverse], points: tuple[bool, ...]) ->
 
 
 def variational_energy(
-    energy: Energy, parts: Parts, covariances: dict[int, Array], i: int
-) -> Array:
-    """I(ϑⁱ) = L + ½ Σ_{j≠i} tr(Σʲ L_jj), with the Gaussian blocks' `covariances` fixed."""
-    traces = [_trace(energy, parts, j, c) for j, c in covariances.items() if j != i]
-    return (traces[0][0] if traces else energy(parts)) + sum(trace for _, trace in traces) / 2
+    energy: Callable[[Parts], Value], parts: Parts, covariances: Covariances, i: int
+) -> Value:
+    """I(ϑⁱ) = L + ½ Σ_{j≠i} tr(Σʲ L_jj), with the Gaussian blocks' `covariances` fixed.
+
+    If `energy` gives a list of scalars, each of them is treated so.
+    """
+    found = [_trace(energy, parts, j, c) for j, c in covariances.items() if j != i]
+    if not found:
+        return energy(parts)
+    values, traces = zip(*found, strict=True)
+    return jax.tree.map(lambda value, *each: value + sum(each) / 2, values[0], *traces)
 
 
-def _trace(energy: Energy, parts: Parts, j: int, covariance: Array) -> tuple[Array, Array]:
+def _trace(
+    energy: Callable[[Parts], Value], parts: Parts, j: int, covariance: Array
+) -> tuple[Value, Value]:
     """L, and tr(Σʲ L_jj) as the sum of second derivatives along each axis and its row of Σʲ."""
 
-    def along(axis: Array, row: Array) -> tuple[Array, Array]:
-        def slope(part: Array) -> tuple[Array, Array]:
+    def along(axis: Array, row: Array) -> tuple[Value, Value]:
+        def slope(part: Array) -> tuple[Value, Value]:
             return jax.jvp(lambda at: energy(replace(parts, j, at)), (part,), (axis,))
 
         (value, _), (_, curve) = jax.jvp(slope, (parts[j],), (row,))
@@ -116,11 +129,11 @@ def _trace(energy: Energy, parts: Parts, j: int, covariance: Array) -> tuple[Arr
 
     axes = jnp.eye(len(covariance), dtype=covariance.dtype)
     value, curves = jax.vmap(along, out_axes=(None, 0))(axes, covariance)
-    return value, jnp.sum(curves)
+    return value, jax.tree.map(jnp.sum, curves)
 
 
 def variational_quadratic(
-    energy: Energy, parts: Parts, covariances: dict[int, Array], i: int
+    energy: Energy, parts: Parts, covariances: Covariances, i: int
 ) -> Quadratic:
     """I(ϑⁱ) to second order, with the third- and fourth-order terms of A4.13.
 

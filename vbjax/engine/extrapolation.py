@@ -4,12 +4,14 @@ Blocks that depend on each other creep toward the fixed point at a constant rate
 The last few sweeps show that rate, and so where they are heading. The fixed point is unchanged.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from vbjax.engine.linalg import add_to_diagonal, diagonal, inner, invert, norm, position, times
+from vbjax.engine.arrays import namespace
+from vbjax.engine.linalg import add_to_diagonal, diagonal, inner, invert, norm, times
 
 
 class Trail(NamedTuple):
@@ -24,38 +26,45 @@ class Trail(NamedTuple):
     trust: Array
 
 
-def empty_trail(sizes: tuple[int, ...], mean: Array) -> Trail:
+def empty_trail(sizes: tuple[int, ...], mean: Any) -> Trail:
     """A trail with room for the slow directions, those outside the largest block."""
+    xp = namespace(mean)
     depth = min(sum(sizes) - max(sizes) + 1, 6)
-    rows = jnp.zeros((depth, *mean.shape), mean.dtype)
-    return Trail(rows, rows, jnp.zeros(mean.shape[1:], jnp.int32), jnp.ones_like(mean[0]))
+    rows = xp.zeros((depth, len(mean)), mean.dtype)
+    return Trail(rows, rows, xp.zeros((), np.int32), xp.ones((), mean.dtype))
 
 
 def extrapolate(
-    trail: Trail, start: Array, end: Array, scale: Array, steady: Array, closer: Array
+    trail: Trail, start: Array, end: Array, scale: Array, is_steady: Array, is_closer: Array
 ) -> tuple[Array, Array, Trail]:
     """Where the next sweep should start, and how far off the fixed point seems.
 
-    A sweep that was not `steady` clears the trail. `closer` says that this sweep began nearer the
+    A sweep that was not steady clears the trail. `is_closer` says that this sweep began nearer the
     fixed point than the last.
     """
     move = end - start
-    known = position(trail.ends[:, 0]) < trail.length[None]
-    changes = jnp.where(known[:, None], (move[None] - trail.moves) * scale[None], 0)
-    gram = jnp.sum(changes[:, None] * changes[None], axis=2)
-    ridge = jnp.where(known, 256 * jnp.finfo(end.dtype).eps * diagonal(gram), 1)
-    weights = times(invert(add_to_diagonal(gram, ridge)).matrix, times(changes, move * scale))
-    jump = inner(trail.ends - end[None], weights[:, None])
-
-    verdict = jnp.where(steady & closer, jnp.minimum(1.5 * trail.trust, 1), trail.trust / 8)
+    verdict = jnp.where(is_steady & is_closer, jnp.minimum(1.5 * trail.trust, 1), trail.trust / 8)
     trust = jnp.where(trail.length > 1, verdict, trail.trust)
-    length, reach = norm(jump * scale), trust * (1 + 4 * norm((end - trail.ends[0]) * scale))
-    ahead = end + jump * jnp.minimum(1, reach / length)[None]
-    trail = Trail(
-        jnp.concatenate([end[None], trail.ends[:-1]]),
-        jnp.concatenate([move[None], trail.moves[:-1]]),
-        jnp.where(steady, trail.length + 1, 0),
-        trust,
+
+    way = _way_ahead(trail, end, move, scale)
+    length = norm(way * scale)
+    farthest = trust * (1 + 4 * norm((end - trail.ends[0]) * scale))
+    jumps = is_steady & jnp.isfinite(length)
+    mean = jnp.where(jumps, end + way * jnp.minimum(1, farthest / length), end)
+    longer = Trail(
+        ends=jnp.concatenate([end[None], trail.ends[:-1]]),
+        moves=jnp.concatenate([move[None], trail.moves[:-1]]),
+        length=jnp.where(is_steady, trail.length + 1, 0),
+        trust=trust,
     )
-    taken = steady & jnp.isfinite(length)
-    return jnp.where(taken[None], ahead, end), jnp.where(taken, length, 0), trail
+    return mean, jnp.where(jumps, length, 0), longer
+
+
+def _way_ahead(trail: Trail, end: Array, move: Array, scale: Array) -> Array:
+    """From `end` to the mixture of the last ends whose moves come nearest to cancelling."""
+    is_known = np.arange(len(trail.ends), dtype=np.int32) < trail.length
+    changes = jnp.where(is_known[:, None], (move[None] - trail.moves) * scale[None], 0)
+    gram = jnp.sum(changes[:, None] * changes[None], axis=2)
+    ridge = jnp.where(is_known, 256 * jnp.finfo(end.dtype).eps * diagonal(gram), 1)
+    weights = times(invert(add_to_diagonal(gram, ridge)).matrix, times(changes, move * scale))
+    return inner(trail.ends - end[None], weights[:, None])

@@ -10,8 +10,8 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from vbjax.engine.equations import apply, equations, flat_program, nested_equations
 from vbjax.engine.tracing import Traced
+from vbjax.tracing.equations import apply, equations, flat_program, nested_equations
 
 Sites = tuple[int, ...]
 """Equations that index an array, by their place in the order of `equations`."""

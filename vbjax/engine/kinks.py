@@ -17,7 +17,7 @@ from vbjax.engine import derivatives
 from vbjax.engine.blocks import split
 from vbjax.engine.derivatives import Parts, Problem, replace
 from vbjax.engine.linalg import inner, invert, outer, times
-from vbjax.engine.proposals import Proposal, begin_at
+from vbjax.engine.proposals import Proposal, Record, begin_at
 from vbjax.engine.state import Args
 
 Slope = Callable[[Array], tuple[Array, Array]]
@@ -44,10 +44,8 @@ class _Search(NamedTuple):
     evaluations: Array
 
 
-def polish(problem: Problem, args: Args) -> Proposal:
+def polish(problem: Problem, args: Args, record: Record) -> Proposal:
     """Climb each block from the best solution. If none moves, that solution is the optimum."""
-    item, record = args.item
-    args = Args(item, args.shared)
     solution = record.best.solution
     covariances = solution.posterior.covariances
     gaussians = {j: cov for j, cov in enumerate(covariances) if not problem.points[j]}

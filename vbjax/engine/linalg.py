@@ -11,6 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vbjax.tracing.scalars import with_small_axes
+
+SCALARS_UP_TO = 6
+"""On a CPU, matrices up to this size are inverted entry by entry."""
 LAPACK_ABOVE = 96
 
 
@@ -24,6 +28,12 @@ class Inverse(NamedTuple):
 
 def invert(a: Array) -> Inverse:
     """Invert a symmetric matrix, and tell whether it is positive definite beyond rounding."""
+    if 1 < len(a) <= SCALARS_UP_TO:
+        return with_small_axes(_invert, len(a))(a)
+    return _invert(a)
+
+
+def _invert(a: Array) -> Inverse:
     inverse, pivots = _eliminate(a) if len(a) <= LAPACK_ABOVE else _factorise(a)
     definite = jnp.all(pivots > 64 * jnp.finfo(a.dtype).eps * jnp.abs(diagonal(a)), axis=0)
     return Inverse(inverse, jnp.sum(jnp.log(pivots), axis=0), definite)
@@ -45,7 +55,10 @@ def _eliminate(a: Array) -> tuple[Array, Array]:
         pivot = jax.lax.dynamic_index_in_dim(row, k)
         row = jnp.where(here, -1, row)
         rest = jnp.where(here[:, None] | here[None], 0, a)
-        return rest - outer(row, row / pivot), jnp.where(here, pivot, pivots)
+        update = outer(row, row * (1 / pivot))
+        return rest - (mirrored(update) if size <= SCALARS_UP_TO else update), jnp.where(
+            here, pivot, pivots
+        )
 
     a, pivots = jax.lax.fori_loop(0, size, pivot_on, (a, a[0]))
     return -a, pivots
@@ -73,6 +86,11 @@ def diagonal(a: Array) -> Array:
 def add_to_diagonal(a: Array, v: Array) -> Array:
     """A + diag(v). `v` has one entry, or one for each row."""
     return a + jnp.where(position(a, 0) == position(a, 1), v[None], 0)
+
+
+def mirrored(a: Array) -> Array:
+    """The symmetric matrix with the lower triangle of `a`. The upper one need never be computed."""
+    return jnp.where(position(a, 0) >= position(a, 1), a, a.swapaxes(0, 1))
 
 
 def outer(u: Array, v: Array) -> Array:

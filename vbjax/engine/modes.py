@@ -14,8 +14,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from vbjax.engine.advice import no_derivative
-from vbjax.engine.equations import equations, flat_program, has_primitive
 from vbjax.engine.tracing import Traced
+from vbjax.tracing.equations import equations, flat_program, has_primitive
 
 _ONE_WAY = {"while", "custom_vjp_call"}
 _REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError, AssertionError)

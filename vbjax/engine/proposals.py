@@ -1,11 +1,13 @@
 """What is known of a fit between its attempts, and what a remedy proposes from that."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from vbjax.engine.arrays import namespace
-from vbjax.engine.state import Attempt, Start
+from vbjax.engine.derivatives import Problem
+from vbjax.engine.state import Args, Attempt, Solution, Start
 
 SWEEPS_AN_ATTEMPT = 400
 
@@ -28,6 +30,15 @@ class Review(NamedTuple):
     idle: Any
     exact: Any
     close: Any
+
+
+Reviewer = Callable[[Problem, Args, Any, Solution], Review]
+"""From a fit's problem, arguments, start and solution to its review."""
+
+
+def no_review(batch: tuple[int, ...] = ()) -> Review:
+    """The review that finds nothing, for a `batch` of items."""
+    return Review(*[np.zeros(batch, bool)] * len(Review._fields))
 
 
 class Record(NamedTuple):

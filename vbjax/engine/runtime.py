@@ -3,9 +3,9 @@
 import re
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from functools import cache, wraps
+from functools import wraps
 from typing import Any
 
 import jax
@@ -13,20 +13,13 @@ import jax.extend.core
 import numpy as np
 
 from vbjax.engine.forks import refuse_forked
+from vbjax.tracing.compiling import compile_for_cpu
 
 MOST_COMPILATIONS = 64
 """Each holds some 20 MB and 200 memory maps, and Linux kills a process at 65,530 maps."""
 
 _kept: OrderedDict[tuple[Any, ...], Any] = OrderedDict()
 _keeping = threading.RLock()
-
-_CPU_OPTIONS: dict[str, Any] = {
-    # Library calls for reductions cost more than they save on arrays this small.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    # The older emitters compile the loop in half the time, to faster code.
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_prefer_vector_width": 512,
-}
 
 
 def is_traced() -> bool:
@@ -55,21 +48,6 @@ def calls_lapack(jaxpr: Any) -> bool:
     """
     names = "cholesky|lu|triangular_solve|eigh?|svd|qr|geqrf|geqp3|householder_product|schur"
     return bool(re.search(rf"= ({names}|hessenberg|tridiagonal\w*)\b", str(jaxpr)))
-
-
-@cache
-def compiler_options() -> dict[str, Any]:
-    """The tuning options that this version of XLA knows. They change speed alone."""
-    probe = jax.jit(lambda x: x).lower(np.int32(0))
-
-    def known(name: str) -> bool:
-        try:
-            probe.compile(compiler_options={name: _CPU_OPTIONS[name]})
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return {name: value for name, value in _CPU_OPTIONS.items() if known(name)}
 
 
 def keep_compiled(build: Callable[..., Any]) -> Any:
@@ -124,8 +102,19 @@ def _executable(
     function: Callable[..., Any], fixed: Any, structure: Any, like: Any, settings: Hashable
 ) -> Any:
     """Compiled ahead of time, so that it lives exactly as long as it is kept here."""
-    lowered = jax.jit(_bound(function, fixed)).lower(*structure.unflatten(like))
-    return lowered.compile(compiler_options())
+    arguments = structure.unflatten(like)
+    if _is_on_cpu(like):
+        return compile_for_cpu(_bound(function, fixed), arguments, serial=True, alone=True)
+    return jax.jit(_bound(function, fixed)).lower(*arguments).compile()
+
+
+def _is_on_cpu(like: Sequence[jax.ShapeDtypeStruct]) -> bool:
+    """Whether JAX would run a function of these arrays on the CPU."""
+    for array in like:
+        if array.sharding is not None:
+            return all(device.platform == "cpu" for device in array.sharding.device_set)
+    chosen = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return bool(getattr(chosen, "platform", chosen) == "cpu")
 
 
 @keep_compiled

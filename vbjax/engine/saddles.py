@@ -11,7 +11,7 @@ from vbjax.engine import derivatives
 from vbjax.engine.blocks import split
 from vbjax.engine.derivatives import Problem
 from vbjax.engine.linalg import diagonal, norm
-from vbjax.engine.proposals import Proposal, begin_at
+from vbjax.engine.proposals import Proposal, Record, begin_at
 from vbjax.engine.state import Args
 
 SQUARINGS = 40
@@ -19,10 +19,8 @@ LEAST_RISE = 1e-3
 """A way out on which the energy rises by less than this is not worth an attempt."""
 
 
-def leave_saddle(problem: Problem, args: Args) -> Proposal:
+def leave_saddle(problem: Problem, args: Args, record: Record) -> Proposal:
     """Propose a start beside the best solution, if the whole Hessian shows a way up from there."""
-    item, record = args.item
-    args = Args(item, args.shared)
     mean = record.best.solution.mean
     unit = _units(problem, args, mean)
     direction = unit * _most_convex(_scaled_hessian(problem, args, mean, unit))

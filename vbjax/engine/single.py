@@ -16,7 +16,7 @@ from vbjax.engine.advice import explaining_derivatives
 from vbjax.engine.blocks import split
 from vbjax.engine.derivatives import Laplace, Problem
 from vbjax.engine.linalg import invert
-from vbjax.engine.proposals import Proposal, Record, begin_at
+from vbjax.engine.proposals import Proposal, Record, Review, Reviewer, begin_at, no_review
 from vbjax.engine.solve import Settings, void
 from vbjax.engine.state import Args, Attempt, Solution, Start, State, blank_attempt, first_state
 from vbjax.engine.steps import StepRule
@@ -38,6 +38,8 @@ class _Run(NamedTuple):
 
     state: State
     attempt: Attempt
+    review: Review
+    start: Array
     history: History
     offset: Array
 
@@ -68,79 +70,82 @@ def _plain_fit(
 ) -> tuple[Solution, History]:
     """The attempts in a Python loop, so that a remedy is compiled only when it is needed."""
     problem = plan.problem
-    args = jax.device_put(args)
+    on_device = jax.device_put(args)
     history = History(np.full((rows, start.size), np.nan), np.full(rows, np.nan))
-
-    def apply(function: Callable[..., Any], record: Record) -> Any:
-        own = Args((args.item, record), args.shared)
-        return jax.device_get(runtime.compiled(function, 1)(problem, own))
 
     record = attempts.first_record(plan, start)
     while (choice := attempts.choose(plan, record)) != attempts.DONE:
         remedy = plan.remedies[choice]
-        proposal = apply(remedy.propose, record) if remedy.traced else remedy.propose(record)
+        if remedy.traced:
+            propose = runtime.compiled(attempts.propose_for_item, 1)
+            own = Args((on_device.item, record), on_device.shared)
+            proposal = jax.device_get(propose((problem, remedy.propose), own))
+        else:
+            proposal = jax.device_get(remedy.propose(problem, args, record))
         proposal = attempts.within_budget(plan, record, choice, proposal)
         latest = record
         if proposal.start.budget > 0:
-            found, history = _run_in_slices(plan, proposal.start, record, history, args, tolerance)
-            latest = record._replace(best=found)
-            if plan.review is not None:
-                latest = latest._replace(review=apply(plan.review, latest))
+            run = _begin(problem, proposal.start, history, record.spent)
+            run = _run_in_slices(plan, run, on_device, tolerance)
+            latest = record._replace(best=run.attempt, review=run.review)
+            history = run.history
         record = attempts.update(plan, record, choice, proposal, latest)
     with np.errstate(all="ignore"):
         return _conclude(record, history)
 
 
-def _run_in_slices(
-    plan: attempts.Plan,
-    start: Start,
-    record: Record,
-    history: History,
-    args: Args,
-    tolerance: float,
-) -> tuple[Attempt, History]:
+def _run_in_slices(plan: attempts.Plan, run: _Run, args: Args, tolerance: float) -> _Run:
     """One attempt, as calls that are short enough for Ctrl-C to be seen between them."""
-    run = runtime.compiled(_begin, 1)(plan.problem, start, history, record.spent)
-    advance = runtime.compiled(_advance, 2)
+    advance = runtime.compiled(_advance, 3)
     sweeps = 4
     while True:
         began = time.perf_counter()
-        run = advance(plan.problem, plan.rule, run, args, tolerance, np.int32(sweeps))
-        if np.asarray(run.attempt.solution.status)[0] != RUNNING:
-            attempt, history = jax.device_get((run.attempt, run.history))
-            return jax.tree.map(lambda a: a[..., 0], attempt), history
-        sweeps = math.ceil(sweeps * min(32, CALL_SECONDS / (time.perf_counter() - began)))
+        run = advance(plan.problem, plan.rule, plan.review, run, args, tolerance, np.int32(sweeps))
+        if int(run.attempt.solution.status) != RUNNING:
+            return jax.device_get(run)
+        sweeps = next_allowance(sweeps, time.perf_counter() - began)
+
+
+def next_allowance(sweeps: int, seconds: float) -> int:
+    """How many sweeps the next call may take, if so many took so long."""
+    return min(math.ceil(sweeps * min(32, CALL_SECONDS / seconds)), 2**30)
 
 
 def _begin(problem: Problem, start: Start, history: History, offset: Array) -> _Run:
-    state = first_state(problem, jax.tree.map(lambda a: a[..., None], start))
-    run = _Run(state, blank_attempt(problem, start.mean.dtype), history, offset)
-    # Weak types would make the next call compile again.
-    return jax.tree.map(lambda a: jax.lax.convert_element_type(a, a.dtype), run)
+    attempt = blank_attempt(problem, start.mean.dtype)
+    return _Run(first_state(problem, start), attempt, no_review(), start.mean, history, offset)
 
 
 def _advance(
-    problem: Problem, rule: StepRule, run: _Run, args: Args, tolerance: Array, sweeps: Array
+    problem: Problem,
+    rule: StepRule,
+    review: Reviewer | None,
+    run: _Run,
+    args: Args,
+    tolerance: Array,
+    sweeps: Array,
 ) -> _Run:
     """Take so many `sweeps`, or fewer if the attempt ends."""
-    lane = Args(jax.tree.map(lambda a: jnp.asarray(a)[None], args.item), args.shared)
-    last = run.state.iterations[0] + sweeps
+    first = run.state.iterations
 
     def goes_on(run: _Run) -> Array:
-        return (run.attempt.solution.status[0] == RUNNING) & (run.state.iterations[0] < last)
+        return (run.attempt.solution.status == RUNNING) & (run.state.iterations - first < sweeps)
 
     def sweep(run: _Run) -> _Run:
-        state, attempt = loop.sweep(problem, rule, run.state, lane, tolerance)
+        state, attempt = loop.sweep(problem, rule, run.state, args, tolerance)
         history = run.history
         if len(history.means):
-            row = run.offset + run.state.iterations[0]
-            history = History(
-                history.means.at[row].set(run.state.mean[:, 0]),
-                history.free_energies.at[row].set(attempt.solution.posterior.free_energy[0]),
-            )
-        return _Run(state, attempt, history, run.offset)
+            row = run.offset + run.state.iterations
+            put = partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
+            entry = History(run.state.mean, attempt.solution.posterior.free_energy)
+            history = jax.tree.map(put, history, entry)
+        return run._replace(state=state, attempt=attempt, history=history)
 
-    return jax.lax.while_loop(goes_on, sweep, run)
+    run = jax.lax.while_loop(goes_on, sweep, run)
+    if review is not None:
+        run = run._replace(review=review(problem, args, run.start, run.attempt.solution))
+    # Weak types would make the next call compile again.
+    return jax.tree.map(lambda a: jax.lax.convert_element_type(a, a.dtype), run)
 
 
 def _conclude(record: Record, history: History) -> tuple[Solution, History]:
@@ -166,12 +171,8 @@ def _fixed_point(
     """The attempts of `_plain_fit` as one program, for a caller's `jit`, `vmap` or `grad`."""
     problem = plan.problem
 
-    def apply(function: Callable[..., Any], record: Record) -> Any:
-        return function(problem, Args((args.item, record), args.shared))
-
     def propose(remedy: attempts.Remedy, record: Record) -> Proposal:
-        proposal = apply(remedy.propose, record) if remedy.traced else remedy.propose(record)
-        return jax.tree.map(jnp.asarray, proposal)
+        return jax.tree.map(jnp.asarray, remedy.propose(problem, args, record))
 
     def once_more(carry: tuple[Record, History]) -> tuple[Record, History]:
         record, history = carry
@@ -181,10 +182,8 @@ def _fixed_point(
             proposal = _if(choice == index, partial(propose, remedy, record), proposal)
         proposal = attempts.within_budget(plan, record, choice, proposal)
         run = _begin(problem, proposal.start, history, record.spent)
-        run = _advance(problem, plan.rule, run, args, tolerance, proposal.start.budget)
-        latest = record._replace(best=jax.tree.map(lambda a: a[..., 0], run.attempt))
-        if plan.review is not None:
-            latest = latest._replace(review=apply(plan.review, latest))
+        run = _advance(problem, plan.rule, plan.review, run, args, tolerance, proposal.start.budget)
+        latest = record._replace(best=run.attempt, review=run.review)
         return attempts.update(plan, record, choice, proposal, latest), run.history
 
     def unfinished(carry: tuple[Record, History]) -> Array:

@@ -13,7 +13,7 @@ import jax
 from jax.extend import core
 from jax.lax import GatherScatterMode
 
-from vbjax.engine.equations import equations
+from vbjax.tracing.equations import equations
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _SOLVERS = tuple(os.sep + name + os.sep for name in ("diffrax", "equinox", "lineax", "optimistix"))

@@ -1,13 +1,11 @@
-"""What goes into the loop, what it carries from sweep to sweep, and what it reports.
-
-The last axis of every array holds lanes, one for each fit (see `linalg`). A single fit has one.
-"""
+"""What goes into the loop, what it carries from sweep to sweep, and what it reports."""
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from vbjax.engine.arrays import namespace
 from vbjax.engine.derivatives import Laplace, Problem
 from vbjax.engine.extrapolation import Trail, empty_trail
 from vbjax.engine.stopping import RUNNING, Signs
@@ -16,7 +14,7 @@ MOST_WAITS = 40
 
 
 class Args(NamedTuple):
-    """A problem's arrays: those of one `item` (in a sweep: one for each lane), and the `shared`."""
+    """A problem's arrays: those of one `item`, and the `shared`."""
 
     item: Any
     shared: Any
@@ -70,46 +68,56 @@ class State(NamedTuple):
 class Solution(NamedTuple):
     """What a sweep reports. The mean holds the blocks end to end."""
 
-    mean: Array
+    mean: Any
     posterior: Laplace
-    status: Array
-    iterations: Array
+    status: Any
+    iterations: Any
 
 
 class Attempt(NamedTuple):
     """A solution, and the energy L there, which is known even where F is not."""
 
     solution: Solution
-    energy: Array
+    energy: Any
 
 
 def first_state(problem: Problem, start: Start) -> State:
-    """The state before the first sweep."""
+    """The state before the first sweep, of NumPy or JAX arrays as `start` is."""
+    xp = namespace(start)
     mean = start.mean
-    unknown = jnp.full((len(problem.sizes), mean.shape[-1]), jnp.nan, mean.dtype)
-    zero = jnp.zeros(mean.shape[-1], jnp.int32)
+    unknown = xp.full(len(problem.sizes), np.nan, mean.dtype)
+    zero = xp.zeros((), np.int32)
     return State(
         mean=mean,
         fallback=mean,
-        scale=jnp.zeros_like(mean),
+        scale=xp.zeros_like(mean),
         radius=unknown,
         trail=empty_trail(problem.sizes, mean),
-        signs=Signs(unknown, unknown, unknown[0]),
+        signs=Signs(unknown, unknown, xp.full((), np.nan, mean.dtype)),
         doubts=zero,
         held=start.held,
         reach=start.reach,
         budget=start.budget,
-        patience=zero + MOST_WAITS,
+        patience=xp.full((), MOST_WAITS, np.int32),
         blocked=zero,
         iterations=zero,
     )
 
 
+def blank_start(problem: Problem, dtype: Any) -> Start:
+    """A start of the right shapes and types."""
+    mean = np.zeros(sum(problem.sizes), dtype)
+    return Start(mean, np.zeros((), bool), np.zeros((), dtype), np.zeros((), np.int32))
+
+
 def blank_attempt(problem: Problem, dtype: Any) -> Attempt:
-    """The report of one lane before the first sweep."""
-    number = jnp.zeros(1, dtype)
-    count = jnp.zeros(1, jnp.int32)
-    covariances = tuple(jnp.zeros((size, size, 1), dtype) for size in problem.sizes)
-    mean = jnp.zeros((sum(problem.sizes), 1), dtype)
-    posterior = Laplace(covariances, number, number)
-    return Attempt(Solution(mean, posterior, count + RUNNING, count), number)
+    """The report before the first sweep."""
+    number = np.zeros((), dtype)
+    covariances = tuple(np.zeros((size, size), dtype) for size in problem.sizes)
+    solution = Solution(
+        mean=np.zeros(sum(problem.sizes), dtype),
+        posterior=Laplace(covariances, number, number),
+        status=np.array(RUNNING, np.int32),
+        iterations=np.zeros((), np.int32),
+    )
+    return Attempt(solution, number)

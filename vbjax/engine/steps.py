@@ -30,7 +30,10 @@ class Newton(NamedTuple):
 
 
 class StepRule(NamedTuple):
-    """`propose(local, radius, newton)` gives a step, which must gain if it is `judged`."""
+    """`propose(local, radius, newton)` gives a step where Newton's does not fit.
+
+    If the rule is `judged`, a step is taken only if it gains.
+    """
 
     propose: Callable[[Quadratic, Array, Newton], Array]
     judged: bool
@@ -44,6 +47,7 @@ class Trust(NamedTuple):
         reach: Unless it is zero, the first radius as a share of the start's size.
         curvature, concave: The diagonal of -L_ii, and whether that matrix is positive definite.
         resolution: The rounding error that the mean brings to the energy.
+        sure_below: A Newton step of fewer SDs than this is taken without a look at where it leads.
         waits: Whether the block stays where it is in this sweep.
     """
 
@@ -53,6 +57,7 @@ class Trust(NamedTuple):
     curvature: Array
     concave: Array
     resolution: Array
+    sure_below: Array
     waits: Array
 
 
@@ -84,6 +89,7 @@ class _Search(NamedTuple):
     high: Array
     step: Array
     found: Array
+    trials: Array
 
 
 def plain(local: Quadratic, radius: Array, newton: Newton) -> Array:
@@ -98,44 +104,47 @@ def levenberg_marquardt(local: Quadratic, radius: Array, newton: Newton) -> Arra
     """
     _, gradient, precision = local
     if len(gradient) == 1:
-        return jnp.where(newton.fits, newton.step, jnp.sign(gradient) * radius[None])
+        return jnp.sign(gradient) * radius
 
     def correction(step: Array, inverse: Array) -> Array:
         return inner(step, step) / inner(step, times(inverse, step)) * (norm(step) / radius - 1)
 
-    def refine(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
-        (damping, low, high, best, found), count = carry
-        inverse, _, definite = invert(add_to_diagonal(precision, damping[None]))
+    def refine(search: _Search) -> _Search:
+        inverse, _, definite = invert(add_to_diagonal(precision, search.damping[None]))
         step = times(inverse, gradient)
-        reach = norm(step) / radius
-        short = definite & (reach < 1)
-        low, high = jnp.where(short, low, damping), jnp.where(short, damping, high)
-        guess = damping + correction(step, inverse)
+        ratio = norm(step) / radius
+        is_short = definite & (ratio < 1)
+        low = jnp.where(is_short, search.low, search.damping)
+        high = jnp.where(is_short, search.damping, search.high)
+        guess = search.damping + correction(step, inverse)
         middle = jnp.maximum(jnp.sqrt(low * high), high / 16)
-        guess = jnp.where(definite & (guess > low) & (guess < high), guess, middle)
-        best = jnp.where((definite & ~found)[None], step, best)
-        found |= definite & (reach < 1.5) & ((reach > 0.5) | (high < 2 * low))
-        return _Search(guess, low, high, best, found), count + 1
+        return _Search(
+            damping=jnp.where(definite & (guess > low) & (guess < high), guess, middle),
+            low=low,
+            high=high,
+            step=jnp.where(definite, step, search.step),
+            found=definite & (ratio < 1.5) & ((ratio > 0.5) | (high < 2 * low)),
+            trials=search.trials + 1,
+        )
 
     pull = norm(gradient) / radius
-    high = pull + jnp.where(newton.definite, 0, 1.01 * norm(norm(precision)))
-    low = jnp.maximum(-jnp.min(diagonal(precision), axis=0), 0)
+    high = pull + jnp.where(newton.definite, 0, 1.01 * norm(precision.ravel()))
+    low = jnp.maximum(-jnp.min(diagonal(precision)), 0)
     first = jnp.where(newton.definite, correction(newton.step, newton.inverse), low + pull / 2)
-    idle = newton.fits | ~(pull > 0) | ~jnp.isfinite(high)
-    search = _Search(first, low, high, jnp.where(newton.fits[None], newton.step, gradient), idle)
-    search, _ = jax.lax.while_loop(
-        lambda c: ~jnp.all(c[0].found) & (c[1] < 16), refine, (search, jnp.int32(0))
-    )
-    return search.step * jnp.minimum(1, radius / norm(search.step))[None]
+    # Under `vmap` this runs for fits whose Newton step will do, too. They must not prolong it.
+    is_idle = newton.fits | ~(pull > 0) | ~jnp.isfinite(high)
+    search = _Search(first, low, high, gradient, is_idle, jnp.int32(0))
+    step = jax.lax.while_loop(lambda s: ~s.found & (s.trials < 16), refine, search).step
+    return step * jnp.minimum(1, radius / norm(step))
 
 
 def temporal(local: Quadratic, radius: Array, newton: Newton) -> Array:
     """Δμ = (exp(t I_ϑϑ) - I) I_ϑϑ⁻¹ I_ϑ (A4.16), for as long a time t as `radius` allows."""
-    rates, axes = jax.vmap(jnp.linalg.eigh, -1, -1)(local.precision)
-    push = times(axes.swapaxes(0, 1), local.gradient)
+    rates, axes = jnp.linalg.eigh(local.precision)
+    push = times(axes.T, local.gradient)
 
     def flow(log_time: Array) -> Array:
-        time = jnp.exp(log_time)[None]
+        time = jnp.exp(log_time)
         return push * jnp.where(rates == 0, time, -jnp.expm1(-time * rates) / rates)
 
     def bisect(_: Array, search: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -145,7 +154,7 @@ def temporal(local: Quadratic, radius: Array, newton: Newton) -> Array:
 
     width = jnp.full_like(radius, 64)
     log_time, _ = jax.lax.fori_loop(0, 14, bisect, (-width, width))
-    return jnp.where(newton.fits[None], newton.step, times(axes, flow(log_time)))
+    return times(axes, flow(log_time))
 
 
 RULES = {
@@ -158,17 +167,14 @@ RULES = {
 def _measure_by_the_start(
     mean: Array, scale: Array, radius: Array, reach: Array
 ) -> tuple[Array, Array]:
-    """A first step of `reach` times the size of the start, where `reach` is not zero.
+    """The scale and the radius for a first step of `reach` times the size of the start.
 
     No parameter then counts for less than a tenth of the whole, or one that the energy hardly
     feels at the start would leap by many times its size.
     """
     size = norm(scale * mean)
-    wanted = jnp.isnan(radius) & (reach * size > 0)
-    scale = jnp.where(
-        wanted[None] & (mean != 0), jnp.maximum(scale, size[None] / abs(10 * mean)), scale
-    )
-    return scale, jnp.where(wanted, reach * norm(scale * mean), radius)
+    scale = jnp.where(mean != 0, jnp.maximum(scale, size / abs(10 * mean)), scale)
+    return scale, jnp.where(size > 0, reach * norm(scale * mean), radius)
 
 
 def _rescale(local: Quadratic, mean: Array, trust: Trust) -> tuple[Array, Array]:
@@ -180,10 +186,14 @@ def _rescale(local: Quadratic, mean: Array, trust: Trust) -> tuple[Array, Array]
     sharpest = jnp.maximum(jnp.abs(diagonal(local.precision)), jnp.abs(trust.curvature))
     scale = jnp.maximum(trust.scale, jnp.sqrt(sharpest))
     # When another block sharpens this one as a whole, the same steps as before remain safe.
-    radius = trust.radius * jnp.min(jnp.where(trust.scale > 0, scale / trust.scale, 1), axis=0)
+    radius = trust.radius * jnp.min(jnp.where(trust.scale > 0, scale / trust.scale, 1))
     if len(mean) == 1:
         return scale, radius
-    return _measure_by_the_start(mean, scale, radius, trust.reach)
+    return jax.lax.cond(
+        jnp.isnan(radius) & (trust.reach > 0),
+        lambda: _measure_by_the_start(mean, scale, radius, trust.reach),
+        lambda: (scale, radius),
+    )
 
 
 def climb(
@@ -195,35 +205,49 @@ def climb(
     Where L is concave and the trace terms make I convex, I may be unbounded, so steps stay short.
     """
     scale, radius = _rescale(local, mean, trust)
-    rounding = 16 * jnp.finfo(mean.dtype).eps * (jnp.abs(local.value) + 1) + trust.resolution
     unit = jnp.where(scale > 0, 1 / scale, 1)
-    gradient, precision = local.gradient * unit, local.precision * outer(unit, unit)
+    gradient = local.gradient * unit
+    precision = local.precision * outer(unit, unit)
     radius = jnp.where(jnp.isnan(radius), jnp.maximum(norm(gradient), FIRST_RADIUS), radius)
 
+    # Newton's step (A4.12) if it leads up and stays within the radius, and else the rule's.
     inverse, _, definite = invert(precision)
     radius = jnp.where(trust.concave & ~definite, jnp.minimum(radius, FIRST_RADIUS), radius)
     full = times(inverse, gradient)
     newton = Newton(full, inverse, definite, definite & (norm(full) <= radius))
-    step = rule.propose(Quadratic(local.value, gradient, precision), radius, newton)
+    scaled = Quadratic(local.value, gradient, precision)
+    step = jax.lax.cond(newton.fits, lambda: full, lambda: rule.propose(scaled, radius, newton))
 
-    trial, length = mean + step * unit, norm(step)
+    trial = mean + step * unit
     foreseen = inner(step, gradient - times(precision, step) / 2)
-    gain = objective(trial) - local.value + rounding
-    taken = jnp.isfinite(gain) & ((gain > 1e-4 * foreseen) | (not rule.judged))
-    good, poor = gain - rounding > 0.75 * foreseen, ~taken | (gain < 0.25 * foreseen)
-    radius = jnp.where(poor, length / 3, jnp.where(good, jnp.maximum(radius, 2 * length), radius))
+    rounding = 16 * jnp.finfo(mean.dtype).eps * (jnp.abs(local.value) + 1) + trust.resolution
     decrement = jnp.where(definite, jnp.sqrt(jnp.abs(inner(gradient, full))), jnp.inf)
+    is_sure = newton.fits & (decrement < trust.sure_below)
+    if len(mean) == 1:  # a branch would cost more than it saves
+        gain = objective(trial) - local.value + rounding
+    else:
+        gain = rounding + jax.lax.cond(
+            is_sure, lambda: foreseen, lambda: objective(trial) - local.value
+        )
+    taken = jnp.isfinite(gain) & ((gain > 1e-4 * foreseen) | (not rule.judged))
+
+    is_good = gain - rounding > 0.75 * foreseen
+    is_poor = ~taken | (gain < 0.25 * foreseen)
+    length = norm(step)
+    radius = jnp.where(is_good, jnp.maximum(radius, 2 * length), radius)
+    radius = jnp.where(is_poor, length / 3, radius)
+
     exhausted = ~(jnp.abs(foreseen) > 4 * rounding) | (~taken & (not rule.judged))
     moves = ~trust.waits
     return Move(
-        mean=jnp.where((taken & moves)[None], trial, mean),
-        scale=jnp.where(moves[None], scale, trust.scale),
+        mean=jnp.where(taken & moves, trial, mean),
+        scale=jnp.where(moves, scale, trust.scale),
         radius=jnp.where(moves, radius, trust.radius),
         decrement=jnp.where(moves, decrement, jnp.inf),
-        finite=jnp.isfinite(local.value + jnp.sum(gradient + jnp.sum(precision, axis=0), axis=0)),
+        finite=jnp.isfinite(local.value + jnp.sum(gradient) + jnp.sum(precision)),
         is_newton=newton.fits & taken & moves,
         exhausted=exhausted & moves,
         foreseen=jnp.where(moves, foreseen, 0),
-        blocked=poor & definite & moves & (foreseen < MINUTE_SHARE * decrement**2),
+        blocked=is_poor & definite & moves & (foreseen < MINUTE_SHARE * decrement**2),
         waited=trust.waits,
     )

@@ -55,18 +55,18 @@ def judge(
     near = jnp.maximum(now.decrement, ahead / 10) < tolerance + resolution
     arrived = near | (stuck & (now.decrement < NEAR))
     doubts = jnp.where(arrived | stuck, doubts + 1, 0)
-    proper = jnp.isfinite(now.decrement + jnp.sum(now.log_det, axis=0))
+    proper = jnp.isfinite(now.decrement + jnp.sum(now.log_det))
     settled = is_settled(before, now)
     # A point that runs off to infinity loses its curvature, but keeps its correlations.
     twist = (now.log_det - now.log_diagonal) - (before.log_det - before.log_diagonal)
-    runs_off = np.array(points)[:, None] & (jnp.abs(twist) < SETTLED)
+    runs_off = np.array(points) & (jnp.abs(twist) < SETTLED)
 
     verdicts = [
         # A posterior narrower than the resolution means data without noise.
         (proper & arrived & (resolution > 1), Status.BOUNDARY.value),
-        (proper & arrived & jnp.all(settled, axis=0), Status.CONVERGED.value),
+        (proper & arrived & jnp.all(settled), Status.CONVERGED.value),
         (doubts < PATIENCE, RUNNING),
-        (proper & arrived & jnp.all(settled | runs_off, axis=0), Status.BOUNDARY.value),
+        (proper & arrived & jnp.all(settled | runs_off), Status.BOUNDARY.value),
         (proper & ~arrived, Status.STALLED.value),
     ]
     status = jnp.full_like(doubts, Status.INDEFINITE.value)

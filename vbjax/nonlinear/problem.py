@@ -4,23 +4,27 @@ The Gauss-Newton form of A4.18 is this energy with G linearised at the current m
 differentiates that, which gives A4.20 whole, with its terms A, B, C and D.
 """
 
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from vbjax.engine.blocks import split
-from vbjax.engine.derivatives import Parts, block_quadratic
+from vbjax.engine.derivatives import Parts, Quadratic, block_quadratic, quadratic
 from vbjax.engine.energy import interleave
-from vbjax.engine.linalg import diagonal, inner, inverse_and_log_det, occam, times
+from vbjax.engine.linalg import diagonal, inner, inverse_and_log_det, mirrored, occam, times
 from vbjax.engine.matrices import diagonal_of, multiply
 from vbjax.engine.state import Args
+from vbjax.engine.terms import Separation
 from vbjax.engine.tracing import Traced
 from vbjax.nonlinear.gaps import ItemNoise
 from vbjax.nonlinear.noise import Noise
 from vbjax.nonlinear.priors import Coordinates
 
+LOG_2PI = math.log(2 * math.pi)
 SMALL = 12
 """Up to so many parameters, JᵀQJ is faster as fused arithmetic than as a matrix product."""
 
@@ -151,16 +155,49 @@ class ModelProblem:
     def expand(self, parts: Parts, args: Args) -> Linearised | Products | None:
         if not self.gauss_newton:
             return None
-        x, e, J = linear = self.linearise(parts[-1], args)
+        linear = self.linearise(parts[-1], args)
         if not _item_noise(args).is_additive:
             return linear
+        products = jax.vmap(lambda Q: _products(Q, linear, args))(args.shared.noise.components)
+        return Products(linear.origin, *products)
 
-        def products(Q: Any) -> tuple[Any, Any, Any]:
-            JQ = multiply(Q, J.T).T
-            design = jnp.sum(JQ[:, None] * J[None], -1) if len(J) <= SMALL else JQ @ J.T
-            return _form(Q, e, args), times(JQ, e), design
+    def separation(self, args: Args) -> Separation | None:
+        """See `engine.terms`. The summaries are ln p(θ), and eᵀQe for each precision component."""
+        noise = _item_noise(args)
+        if not noise.is_additive:
+            return None
+        hyperprior = args.shared.noise.hyperprior
+        components = args.shared.noise.components
+        if args.shared.noise.kind == "white":
+            components = jnp.ones_like(components)  # which the compiler can then leave out
 
-        return Products(x, *jax.vmap(products)(args.shared.noise.components))
+        def weights(outer: Parts) -> list[Any]:
+            values = self.weights(outer, args)
+            offset = (noise.log_det(values) - noise.count * LOG_2PI) / 2
+            if self.noise_size:
+                offset += hyperprior.log_density(outer[0], _noise_mean(args))
+            return [offset, 1.0, *(-values / 2)]
+
+        def misfit(Q: Any, x: Any) -> Any:
+            return _form(Q, args.item.y - self.predict(x, args), args)
+
+        def summaries(x: Any) -> list[Any]:
+            e = args.item.y - self.predict(x, args)
+            return [self.parameter_log_prior(x, args), *(_form(Q, e, args) for Q in components)]
+
+        def quadratics(x: Any) -> list[Quadratic]:
+            prior = self.prior_quadratic(x, args)
+            if not self.gauss_newton:
+                return [prior, *(quadratic(partial(misfit, Q), x) for Q in components)]
+            linear = self.linearise(x, args)
+            each = (_products(Q, linear, args) for Q in components)
+            return [prior, *(Quadratic(eQe, -2 * JQe, -2 * JQJ) for eQe, JQe, JQJ in each)]
+
+        return Separation(weights, summaries, quadratics)
+
+    def prior_quadratic(self, x: Any, args: Args) -> Quadratic:
+        """ln p(θ) to second order."""
+        return quadratic(lambda at: self.parameter_log_prior(at, args), x)
 
     def energy(self, parts: Parts, args: Args, expansion: Linearised | Products | None) -> Any:
         noise = _item_noise(args)
@@ -185,7 +222,7 @@ class ModelProblem:
                 misfit = inner(weights, jax.vmap(lambda Q: _form(Q, e, args))(components))
             else:
                 misfit = _form(noise.precision(weights), e, args)
-        likelihood = noise.log_det(weights) - misfit - noise.count * jnp.log(2 * jnp.pi)
+        likelihood = noise.log_det(weights) - misfit - noise.count * LOG_2PI
         return likelihood / 2 + self.log_prior(parts, args)
 
 
@@ -230,6 +267,15 @@ def _in_flat_direction(precision: Any) -> Any:
     unit = jnp.where(size > 0, jax.lax.rsqrt(size), 1)
     scaled = precision * jnp.outer(unit, unit) + ridge * jnp.eye(len(size))
     return ridge * diagonal(inverse_and_log_det(scaled)[0]) > 1e-3
+
+
+def _products(Q: Any, linear: Linearised, args: Args) -> tuple[Any, Any, Any]:
+    """eᵀQe, JQe and JQJᵀ."""
+    _, e, J = linear
+    JQ = J * Q[None] if Q.ndim == 1 else J @ Q
+    if len(J) <= SMALL:
+        return _form(Q, e, args), times(JQ, e), mirrored(jnp.sum(JQ[:, None] * J[None], -1))
+    return _form(Q, e, args), JQ @ e, JQ @ J.T
 
 
 def _form(Q: Any, e: Any, args: Args) -> Any:

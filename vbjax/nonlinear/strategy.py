@@ -8,22 +8,24 @@ result leaves a doubt, and the free energy decides between them.
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from vbjax.engine.arrays import namespace
 from vbjax.engine.attempts import FIRST, Remedy, Strategy, has_status, is_new
 from vbjax.engine.blocks import split
-from vbjax.engine.derivatives import quadratic
 from vbjax.engine.linalg import inner, norm
 from vbjax.engine.proposals import Proposal, Record, Review, begin_at
-from vbjax.engine.state import Args
+from vbjax.engine.state import Args, Solution
 from vbjax.engine.status import Status, is_usable
 from vbjax.nonlinear import gaps
 from vbjax.nonlinear.problem import ModelProblem
 from vbjax.nonlinear.screen import drawn_start
+from vbjax.tracing.scalars import with_small_axes
 
 HELD_NOISE = 0.03
 """The SD at which the noise is held, as a share of the data's."""
@@ -56,7 +58,7 @@ class SearchingProblem(ModelProblem):
         if self.noise_size:
             further.append(Remedy(_is_closing_in, _accept_if_exact, traced=True))
         if self.noise_size and self.proper:
-            first = Remedy(is_new, _with_held_noise, traced=True)
+            first = Remedy(is_new, _with_held_noise)
             further.append(Remedy(_may_be_noise, _with_large_noise))
         if explore and set(self.proper) - set(self.given) and not self._is_adaptive:
             further.append(Remedy(_has_idle_part, _with_idle_part_drawn, True, most_uses=3))
@@ -73,15 +75,14 @@ def _is_closing_in(record: Record) -> Array:
     return record.review.close & has_status(record, Status.STALLED, Status.MAX_ITERATIONS)
 
 
-def _accept_if_exact(problem: ModelProblem, args: Args) -> Proposal:
+def _accept_if_exact(problem: ModelProblem, args: Args, record: Record) -> Proposal:
     """End a fit whose residuals hold no noise: a step along the tangents would remove them.
 
     Such a fit creeps along a valley that narrows as the noise falls, as when a decay meets zeros.
     """
-    item, record = args.item
     solution = record.best.solution
     mean = split(solution.mean, problem.sizes)[-1]
-    _, residual, jacobian = problem.linearise(mean, Args(item, args.shared))
+    _, residual, jacobian = problem.linearise(mean, args)
     # Gram-Schmidt, since the normal equations would lose the faint tangents to rounding.
     rows = jnp.vstack([jacobian, residual])
 
@@ -112,27 +113,22 @@ def _has_idle_part(record: Record) -> Array:
     return record.review.idle & (record.draws >= CONFIRMATIONS)
 
 
-def _with_large_noise(record: Record) -> Proposal:
+def _with_large_noise(problem: ModelProblem, args: Args, record: Record) -> Proposal:
     return begin_at(record.origin)
 
 
-def _with_held_noise(problem: ModelProblem, args: Args) -> Proposal:
-    item, record = args.item
-    return _hold_noise(problem, Args(item, args.shared), record.origin)
+def _with_held_noise(problem: ModelProblem, args: Args, record: Record) -> Proposal:
+    return _hold_noise(problem, args, record.origin)
 
 
-def _from_a_draw(problem: SearchingProblem, args: Args) -> Proposal:
-    item, record = args.item
-    args = Args(item, args.shared)
+def _from_a_draw(problem: SearchingProblem, args: Args, record: Record) -> Proposal:
     *noise, origin = split(record.origin, problem.sizes)
     start = jnp.concatenate([*noise, drawn_start(problem, args, origin, record.draws)])
     return _hold_noise(problem, args, start) if problem.noise_size else begin_at(start)
 
 
-def _with_idle_part_drawn(problem: ModelProblem, args: Args) -> Proposal:
+def _with_idle_part_drawn(problem: ModelProblem, args: Args, record: Record) -> Proposal:
     """Keep what the data have informed, and draw the rest anew, such as a second peak."""
-    item, record = args.item
-    args = Args(item, args.shared)
     solution = record.best.solution
     *noise, mean = split(solution.mean, problem.sizes)
     is_informed = _prior_shares(problem, args, mean, solution.posterior.covariances[-1]) < 0.5
@@ -142,26 +138,33 @@ def _with_idle_part_drawn(problem: ModelProblem, args: Args) -> Proposal:
 
 
 def _hold_noise(problem: ModelProblem, args: Args, start: Array) -> Proposal:
-    """Propose `start`, with its noise made small and held there."""
+    """Propose `start`, with its noise made small and held there. Batch axes may lead."""
+    xp = namespace(start, args)
+    variance = _variance(args)
     noise = args.shared.noise
     mean = args.item.means.get(noise.name, noise.hyperprior.mean)
-    small = noise.hyperprior.free(noise.guess(HELD_NOISE**2 * _variance(args)), mean)
+    with np.errstate(all="ignore"):
+        small = noise.hyperprior.free(noise.guess(HELD_NOISE**2 * variance), mean)
     usual, parameters = split(start, problem.sizes)
-    held = jnp.all(jnp.isfinite(small)) & (_variance(args) > 0)
-    return begin_at(jnp.concatenate([jnp.where(held, small, usual), parameters]), held=held)
+    held = xp.isfinite(small).all(axis=-1) & (variance > 0)
+    first = xp.where(held[..., None], small, usual).astype(start.dtype)
+    return begin_at(xp.concatenate([first, parameters], axis=-1), held=held)
 
 
 def _variance(args: Args) -> Array:
     return gaps.variance(args.item.y, args.item.present)
 
 
-def _review(problem: ModelProblem, args: Args) -> Review:
+def _review(problem: ModelProblem, args: Args, start: Array, solution: Solution) -> Review:
     """Look for the marks of a wrong optimum in the residuals and the posterior."""
-    item, record = args.item
-    args = Args(item, args.shared)
-    solution = record.best.solution
+    look = partial(_marks, problem, args)
+    return with_small_axes(look, problem.sizes[-1])(start, solution)
+
+
+def _marks(problem: ModelProblem, args: Args, start: Array, solution: Solution) -> Review:
+    item = args.item
     evaluated = solution.status < Status.NON_FINITE.value
-    mean = split(jnp.where(evaluated, solution.mean, record.origin), problem.sizes)[-1]
+    mean = split(jnp.where(evaluated, solution.mean, start), problem.sizes)[-1]
     residual = item.y - problem.predict(mean, args)
     samples = gaps.ItemNoise(args.shared.noise, item.present).count
     squares = inner(residual, residual)
@@ -189,8 +192,7 @@ def _review(problem: ModelProblem, args: Args) -> Review:
 
 def _prior_shares(problem: ModelProblem, args: Args, x: Array, covariance: Array) -> Array:
     """The share of each entry's posterior precision that comes from the prior."""
-    prior = quadratic(lambda x: problem.parameter_log_prior(x, args), x)
-    return jnp.sum(prior.precision * covariance, axis=1)
+    return jnp.sum(problem.prior_quadratic(x, args).precision * covariance, axis=1)
 
 
 def _prior_distance(problem: ModelProblem, args: Args, x: Array) -> Array:

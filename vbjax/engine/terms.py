@@ -1,0 +1,179 @@
+"""The terms of A4.13 near the current mean: L and each I(ϑⁱ), to second order in one block.
+
+`General` gets them from any energy by autodiff. `Separable` gets the same numbers at far less cost
+where the blocks meet only in products, as noise and parameters mostly do.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vbjax.engine import derivatives
+from vbjax.engine.derivatives import Covariances, Parts, Problem, Quadratic
+from vbjax.engine.linalg import inner, times
+from vbjax.engine.shortcut import with_shortcut
+from vbjax.engine.state import Args
+from vbjax.tracing.factors import factored
+from vbjax.tracing.scalars import with_small_axes
+
+
+class Terms(Protocol):
+    """What a sweep needs of a problem. The last block is where it was when these were made."""
+
+    def energies(self, parts: Parts) -> list[Quadratic]:
+        """L to second order in each block."""
+
+    def variational(
+        self, parts: Parts, covariances: Covariances, i: int
+    ) -> tuple[Quadratic, Callable[[Array], Array]]:
+        """I(ϑⁱ) to second order, and as a function of block i."""
+
+
+class Separation(NamedTuple):
+    """L = offset(λ) + Σₖ weightₖ(λ) summaryₖ(θ), where θ is the last block and λ the others.
+
+    Attributes:
+        weights: From λ to the offset and then each weight.
+        summaries: From θ to each summary.
+        quadratics: From θ to each summary to second order. The curvature may be approximate.
+    """
+
+    weights: Callable[[Parts], list[Array]]
+    summaries: Callable[[Array], list[Array]]
+    quadratics: Callable[[Array], list[Quadratic]]
+
+
+@runtime_checkable
+class HasSeparation(Protocol):
+    """A problem that knows itself whether its energy separates."""
+
+    def separation(self, args: Args) -> Separation | None:
+        """The energy in parts, or None if it has no such form."""
+
+
+def terms_at(problem: Problem, parts: Parts, args: Args) -> Terms:
+    """The cheapest terms that the problem allows."""
+    if isinstance(problem, HasSeparation):
+        separation = problem.separation(args)
+    else:
+        separation = find_separation(lambda at: problem.energy(at, args, None), parts)
+    if separation is None:
+        return General(problem, parts, args)
+    return Separable(separation, parts)
+
+
+def find_separation(energy: derivatives.Energy, parts: Parts) -> Separation | None:
+    """The separation that the trace of `energy` shows, if any."""
+    if len(parts) == 1:
+        weights: Any = lambda _: [0.0, 1.0]  # noqa: E731
+        summaries: list[Callable[[Array], Array]] = [lambda last: energy((last,))]
+    elif found := factored(lambda blocks: energy(tuple(blocks)), parts):
+        weights, summaries = found
+    else:
+        return None
+    return Separation(
+        weights=weights,
+        summaries=lambda last: [summary(last) for summary in summaries],
+        quadratics=lambda last: [derivatives.quadratic(summary, last) for summary in summaries],
+    )
+
+
+class General:
+    """The terms of any energy."""
+
+    def __init__(self, problem: Problem, parts: Parts, args: Args) -> None:
+        self._small = partial(with_small_axes, limit=max(problem.sizes))
+        expansion = problem.expand(parts, args)
+        self._near = lambda at: problem.energy(at, args, expansion)
+        self._exact = lambda at: problem.energy(at, args, None)
+
+    def energies(self, parts: Parts) -> list[Quadratic]:
+        """See `Terms`."""
+        return self._small(partial(derivatives.block_quadratics, self._near))(parts)
+
+    def variational(
+        self, parts: Parts, covariances: Covariances, i: int
+    ) -> tuple[Quadratic, Callable[[Array], Array]]:
+        """See `Terms`."""
+
+        def along(energy: derivatives.Energy, part: Array) -> Array:
+            moved = derivatives.replace(parts, i, part)
+            return derivatives.variational_energy(energy, moved, covariances, i)
+
+        local = self._small(partial(derivatives.quadratic, partial(along, self._near)))(parts[i])
+        is_last = i == len(parts) - 1
+        return local, self._small(partial(along, self._exact if is_last else self._near))
+
+
+class Separable:
+    """The terms of a `Separation`.
+
+    As L is linear in both, the trace terms only replace the summaries by their expectations under
+    the last block's Gaussian, and the weights by theirs under the other Gaussians.
+    """
+
+    def __init__(self, separation: Separation, parts: Parts) -> None:
+        self._last = len(parts) - 1
+        size = len(parts[-1])
+        self._weights = separation.weights
+        self._summaries = with_small_axes(separation.summaries, size)
+        self._quadratics = with_small_axes(separation.quadratics, size)(parts[-1])
+        self._values = [summary.value for summary in self._quadratics]
+
+    def energies(self, parts: Parts) -> list[Quadratic]:
+        """See `Terms`."""
+        outer = parts[:-1]
+        energies = derivatives.block_quadratics(partial(self._energy, self._values), outer)
+        return [*energies, self._mixed(self._weights(outer))]
+
+    def variational(
+        self, parts: Parts, covariances: Covariances, i: int
+    ) -> tuple[Quadratic, Callable[[Array], Array]]:
+        """See `Terms`."""
+        outer = parts[:-1]
+        of_outer = {j: matrix for j, matrix in covariances.items() if j != self._last}
+        if i == self._last:
+            weights = derivatives.variational_energy(self._weights, outer, of_outer, i)
+            return self._mixed(weights), lambda part: _weighted(weights, self._summaries(part))
+
+        # ½ tr(Σ s_θθ) for each summary s.
+        shifts = [0.0] * len(self._values)
+        if (covariance := covariances.get(self._last)) is not None:
+            shifts = [-jnp.sum(covariance * s.precision) / 2 for s in self._quadratics]
+
+        def shares(part: Array) -> list[Array]:
+            _, *weights = self._weights(derivatives.replace(outer, i, part))
+            return [weight * shift for weight, shift in zip(weights, shifts, strict=True)]
+
+        def objective(part: Array) -> Array:
+            moved = derivatives.replace(outer, i, part)
+            energy = partial(self._energy, self._values)
+            return derivatives.variational_energy(energy, moved, of_outer, i) + sum(shares(part))
+
+        local = derivatives.quadratic(objective, outer[i])
+        if covariance is None or sum(map(len, outer)) > 1:
+            return local, objective
+        slope = self._mixed(self._weights(outer)).gradient
+        # An indefinite block has a covariance of zero here, and is near no mode.
+        squared = jnp.where(covariance[0, 0] > 0, inner(slope, times(covariance, slope)), jnp.inf)
+        return with_shortcut(local, objective, shares, outer[i], jnp.sqrt(squared))
+
+    def _energy(self, summaries: list[Array], outer: Parts) -> Array:
+        return _weighted(self._weights(outer), summaries)
+
+    def _mixed(self, weights: list[Array]) -> Quadratic:
+        """The last block's quadratic under these weights."""
+        offset, *factors = weights
+        mixed = jax.tree.map(lambda *each: _weighted([0.0, *factors], each), *self._quadratics)
+        return mixed._replace(value=offset + mixed.value)
+
+
+def _weighted(weights: Any, summaries: Any) -> Array:
+    total, *factors = weights
+    for factor, summary in zip(factors, summaries, strict=True):
+        total = total + factor * summary
+    return total

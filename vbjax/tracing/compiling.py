@@ -1,0 +1,89 @@
+"""Compile a function for the CPU: trace it, apply the passes, and choose XLA's options."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from vbjax.tracing import one_function
+
+_OPTIONS: dict[str, Any] = {
+    # Library calls for reductions cost more than they save on arrays this small.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # The older emitters compile the loop in half the time, to faster code.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+_ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_IN_ONE_FUNCTION = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting"
+}
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """A compiled function. It is `thread_safe` if several threads may call it at once."""
+
+    executable: jax.stages.Compiled
+    structure: Any
+    thread_safe: bool
+    is_one_function: bool
+
+    def __call__(self, *arguments: Any) -> Any:
+        results = self.executable(*jax.tree.leaves(arguments))
+        return self.structure.unflatten(results[: self.structure.num_leaves])
+
+
+def compile_for_cpu(
+    function: Callable[..., Any],
+    like: Sequence[Any],
+    *,
+    serial: bool,
+    alone: bool,
+    donate: tuple[int, ...] = (),
+) -> Compiled:
+    """`function`, compiled for arguments with the shapes and types of `like`.
+
+    Args:
+        serial: Whether it works on one fit at a time, and so is best made one function.
+        alone: Whether XLA may split an operation among all cores, since no other thread works.
+        donate: The arguments whose memory the results may take.
+    """
+    program, results = jax.make_jaxpr(function, return_shape=True)(*like)
+    program = one_function.for_one_core(program) if serial else one_function.for_tiles(program)
+    structure = jax.tree.structure(results)
+    leaves = jax.tree.leaves(like)
+    if serial and one_function.suits(program.jaxpr):
+        with suppress(jax.errors.JaxRuntimeError):  # the usual way is slower, but always open
+            lowered = jax.jit(one_function.tagged(program)).lower(*leaves)
+            executable = lowered.compile(compiler_options() | _IN_ONE_FUNCTION)
+            return Compiled(executable, structure, thread_safe=True, is_one_function=True)
+
+    owners = [i for i, argument in enumerate(like) for _ in jax.tree.leaves(argument)]
+    donated = [leaf for leaf, owner in enumerate(owners) if owner in donate]
+    lowered = jax.jit(core.jaxpr_as_fun(program), donate_argnums=donated).lower(*leaves)
+    thread_safe = not one_function.calls_out(program.jaxpr)
+    options = compiler_options() | ({} if alone or not thread_safe else _ON_ONE_CORE)
+    return Compiled(lowered.compile(options), structure, thread_safe, is_one_function=False)
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """The tuning options that this version of XLA knows. They change speed alone."""
+    probe = jax.jit(lambda x: x).lower(np.int32(0))
+
+    def are_known(options: dict[str, Any]) -> bool:
+        try:
+            probe.compile(compiler_options=options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if are_known(_OPTIONS):
+        return _OPTIONS
+    return {name: value for name, value in _OPTIONS.items() if are_known({name: value})}

@@ -1,0 +1,107 @@
+"""Look into traced programs and the programs nested in them, and replace their equations."""
+
+import operator
+from collections.abc import Callable, Container, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+from jax.extend.core.primitives import closed_call_p
+
+Rule = Callable[[core.JaxprEqn], Callable[..., Any] | None]
+
+_CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+
+
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Every equation, also those inside loops, branches and calls."""
+    for equation in jaxpr.eqns:
+        yield equation
+        yield from nested_equations(equation)
+
+
+def nested_equations(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
+    """The equations inside a loop, a branch or a call."""
+    for inner in core.jaxprs_in_params(equation.params):
+        yield from equations(inner)
+
+
+def has_primitive(jaxpr: core.Jaxpr, names: Container[str]) -> bool:
+    """Whether any equation applies a primitive with one of these names."""
+    return any(equation.primitive.name in names for equation in equations(jaxpr))
+
+
+def flat_program(jaxpr: core.Jaxpr) -> core.ClosedJaxpr:
+    """The same program, which takes its constants as its first arguments."""
+    flat = jaxpr.replace(
+        constvars=[],
+        invars=[*jaxpr.constvars, *jaxpr.invars],
+        debug_info=jaxpr.debug_info.with_unknown_names(),
+    )
+    return core.ClosedJaxpr(flat, [])
+
+
+def apply(equation: core.JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
+    """The outputs of one equation."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return outputs if primitive.multiple_results else [outputs]
+
+
+def inner_program(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
+    """The program that an equation merely calls, if any. A custom derivative is left behind."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    program = equation.params[_CALLS[equation.primitive.name]]
+    return program if isinstance(program, core.ClosedJaxpr) else core.ClosedJaxpr(program, [])
+
+
+def pruned(program: core.ClosedJaxpr, index: int | slice) -> core.ClosedJaxpr:
+    """The part of a program that some of its results need."""
+    jaxpr = program.jaxpr
+    results = jaxpr.outvars[index] if isinstance(index, slice) else [jaxpr.outvars[index]]
+    needed = {atom for atom in results if isinstance(atom, core.Var)}
+    kept = []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or needed.intersection(equation.outvars):
+            needed.update(atom for atom in equation.invars if isinstance(atom, core.Var))
+            kept.append(equation)
+    names = jaxpr.debug_info.with_unknown_names()
+    part = jaxpr.replace(outvars=results, eqns=kept[::-1], debug_info=names)
+    return core.ClosedJaxpr(part, program.consts)
+
+
+def rewritten(program: core.ClosedJaxpr, rule: Rule) -> core.ClosedJaxpr:
+    """The program, with each equation at any depth replaced by the function that `rule` gives.
+
+    The rule gives None for an equation that should stay. Only the replacements are traced.
+    """
+
+    def within(value: Any) -> Any:
+        if isinstance(value, core.ClosedJaxpr):
+            jaxpr = within(value.jaxpr)
+            return value if jaxpr is value.jaxpr else core.ClosedJaxpr(jaxpr, value.consts)
+        if isinstance(value, core.Jaxpr):
+            new = [replaced(equation) for equation in value.eqns]
+            return value if all(map(operator.is_, new, value.eqns)) else value.replace(eqns=new)
+        if type(value) is tuple:
+            parts = tuple(map(within, value))
+            return value if all(map(operator.is_, parts, value)) else parts
+        return value
+
+    def replaced(equation: core.JaxprEqn) -> core.JaxprEqn:
+        if (function := rule(equation)) is not None:
+            call = jax.make_jaxpr(function)(*(atom.aval for atom in equation.invars))
+            return equation.replace(primitive=closed_call_p, params={"call_jaxpr": call})
+        params = {name: within(value) for name, value in equation.params.items()}
+        is_same = all(map(operator.is_, params.values(), equation.params.values()))
+        return equation if is_same else equation.replace(params=params)
+
+    return within(program)
