@@ -12,7 +12,7 @@ import hypothesis
 import jax
 import pytest
 
-from vbjax.engine import runtime
+from vbjax.tracing import compiling
 
 gc.set_threshold(100_000, 10, 10)
 hypothesis.settings.register_profile(
@@ -31,8 +31,8 @@ def _own_cache(tmp_path_factory):
 @pytest.fixture
 def optimised(monkeypatch):
     """Compile as for users, where running takes longer than compiling."""
-    usual, level = runtime.compiler_options, {"xla_backend_optimization_level": 2}
-    monkeypatch.setattr(runtime, "compiler_options", lambda: usual() | level)
+    usual, level = compiling.compiler_options, {"xla_backend_optimization_level": 2}
+    monkeypatch.setattr(compiling, "compiler_options", lambda: usual() | level)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from tests.support import ROOT
 
 LAYERS = [
     {"_version", "errors"},
-    {"files"},
+    {"files", "tracing"},
     {"engine"},
     {"batch"},
     {"linear", "nonlinear", "selection"},
