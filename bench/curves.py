@@ -27,7 +27,7 @@ class Curve(NamedTuple):
         p, log_precision = params["p"], params["log_precision"]
         error = data["y"] - self.function(p, data["t"], jnp)
         likelihood = error.size * (log_precision - jnp.log(2 * jnp.pi)) / 2
-        likelihood -= jnp.exp(log_precision) * jnp.sum(error**2) / 2
+        likelihood -= jnp.exp(log_precision) * error @ error / 2
         prior = -jnp.sum((p - self.centre) ** 2 + jnp.log(2 * jnp.pi)) / 2
         return likelihood + prior - ((log_precision - 6) ** 2 / 16 + jnp.log(32 * jnp.pi)) / 2
 
@@ -52,6 +52,10 @@ def sigmoid(p, t, xp):
     return p[0] + p[1] / (1 + xp.exp(-xp.exp(p[2]) * (t - p[3])))
 
 
+def rational(p, t, xp):
+    return (p[0] + p[1] * t + p[2] * t**2) / (1 + xp.exp(p[3]) * t + xp.exp(p[4]) * t**2)
+
+
 def three_peaks(p, t, xp):
     return sum(xp.exp(p[i] - ((t - p[i + 1]) / xp.exp(p[i + 2])) ** 2 / 2) for i in (0, 3, 6))
 
@@ -61,5 +65,6 @@ CURVES = {
     "damped cosine": Curve(damped_cosine, np.array([0, -0.7, 3, 0, 0])),
     "stretched exponential": Curve(stretched_exponential, np.array([0, 0.3, -0.2, 0])),
     "sigmoid": Curve(sigmoid, np.array([0, 1, 1, 2.0])),
+    "rational": Curve(rational, np.array([1, 4, -1, -0.5, 0.5])),
     "three peaks": Curve(three_peaks, np.array([0, 0.7, -1.3, 0, 2, -1.3, 0, 3.3, -1.3]), 0.1),
 }

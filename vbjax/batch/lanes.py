@@ -20,12 +20,11 @@ from vbjax.batch.mapping import MOST_LANES, abstract, count_lanes, map_kernel, w
 from vbjax.engine import loop
 from vbjax.engine.blocks import split
 from vbjax.engine.derivatives import Problem
-from vbjax.engine.linalg import LAPACK_ABOVE
 from vbjax.engine.proposals import Review, Reviewer, no_review
 from vbjax.engine.runtime import keep_compiled
 from vbjax.engine.single import next_allowance
 from vbjax.engine.state import Args, Attempt, Start, blank_attempt, blank_start, first_state
-from vbjax.engine.steps import RULES, StepRule
+from vbjax.engine.steps import StepRule
 from vbjax.engine.stopping import RUNNING
 
 TILES_A_CHUNK = 64
@@ -179,15 +178,12 @@ def _plan(
     problem: Problem, rule: StepRule, structure: Any, shapes: Any, place: places.Place
 ) -> Plan:
     like, size, dtype = structure.unflatten(shapes), sum(problem.sizes), jnp.result_type(float)
-    lapack = max(problem.sizes) > LAPACK_ABOVE or rule is RULES["temporal"]
 
     def energy(args: Args) -> Any:
         mean, item = args.item
         return problem.energy(split(mean, problem.sizes), args._replace(item=item), None)
 
-    lanes = count_lanes(
-        energy, like._replace(item=(np.zeros(size, dtype), like.item)), size, lapack
-    )
+    lanes = count_lanes(energy, like._replace(item=(np.zeros(size, dtype), like.item)), size)
 
     def begin(starts: Start) -> Array:
         states = jax.vmap(partial(first_state, problem), -1, -1)(starts)

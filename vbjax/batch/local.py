@@ -19,8 +19,8 @@ from vbjax.engine.status import Status
 from vbjax.errors import FitWarning
 from vbjax.files.limits import usable_cores
 
-_LAPACK = threading.Lock()
-"""Two batched LAPACK calls at once can each wait for the other's threads in XLA's pool."""
+_CALLING_OUT = threading.Lock()
+"""Held by a kernel that calls the user's Python, which need not be safe in two threads at once."""
 _LIMITING = threading.Lock()
 _limits: list[Any] = []
 
@@ -44,7 +44,7 @@ class Station:
         """The results for a chunk of any length."""
         while True:
             kernel = self.kernel()
-            alone = nullcontext() if kernel.thread_safe else _LAPACK
+            alone = nullcontext() if kernel.thread_safe else _CALLING_OUT
             with self._halving(kernel), self.place.entered(), alone:
                 return in_pieces(lambda a, k=kernel: k.work(a, check), chunk, kernel.capacity)  # type: ignore[misc]
 

@@ -10,15 +10,13 @@ import numpy as np
 
 from vbjax.batch import places
 from vbjax.batch.kernels import Kernel, compile_kernel, in_pieces, padded
-from vbjax.engine.runtime import calls_lapack, keep_compiled
+from vbjax.engine.runtime import keep_compiled
 from vbjax.engine.state import Args
 from vbjax.tracing import one_function
 
 TILE_ENTRIES = 24_000
 """The entries of a tile's largest array that keep the work in the second-level cache."""
 MOST_LANES = 120
-UNSHARED_FLOPS = 40_000
-"""A batch of LAPACK calls below this cost stays on its own thread, and so cannot deadlock."""
 ACCELERATOR_LANES = 2**15
 LIVE_ARRAYS = 32
 """About how many arrays of the largest size an accelerator holds at once."""
@@ -81,9 +79,7 @@ def is_best_serial(function: Callable[[Args], Any], like: Args) -> bool:
     return one_function.suits(jaxpr) or one_function.is_heavy(jaxpr)
 
 
-def count_lanes(
-    function: Callable[[Args], Any], like: Args, copies: int = 1, lapack: bool = False
-) -> int:
+def count_lanes(function: Callable[[Args], Any], like: Args, copies: int = 1) -> int:
     """How many items a tile holds, if each needs `copies` of its largest array in `function`."""
     marker = 1009  # a length by which to know the items' axis
     jaxpr = jax.make_jaxpr(jax.vmap(function, (Args(0, None),)))(with_items(like, marker))
@@ -98,8 +94,6 @@ def count_lanes(
         lanes = min(
             1 << max(place.memory // need, 1).bit_length() - 1, ACCELERATOR_LANES, place.items
         )
-    if place.is_cpu and (lapack or calls_lapack(jaxpr)):
-        lanes = min(lanes, max(int(UNSHARED_FLOPS / (largest * copies) ** 1.5), 1))
     return lanes if lanes < 8 else lanes - lanes % 8
 
 

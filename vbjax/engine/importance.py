@@ -11,8 +11,8 @@ from jax import Array
 from vbjax.engine.blocks import split
 from vbjax.engine.covariance import square_root
 from vbjax.engine.derivatives import Parts, Problem
-from vbjax.engine.runtime import calls_lapack
 from vbjax.engine.state import Args
+from vbjax.tracing.lapack import calls_lapack
 
 DRAWS_AT_ONCE = 100
 
@@ -56,7 +56,7 @@ def check(problem: Problem, args: Args) -> Corrections:
         log_weight = problem.energy(tuple(parts), Args(item, shared), None) - log_q
         return log_weight, in_user_units(problem, tuple(parts), Args(item, shared))
 
-    singly = calls_lapack(jax.make_jaxpr(weigh)(normals[0]))
+    singly = calls_lapack(jax.make_jaxpr(weigh)(normals[0]).jaxpr)
     logs, draws = jax.lax.map(weigh, normals, batch_size=None if singly else DRAWS_AT_ONCE)
     # Where the model is undefined, it has no mass.
     logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)

@@ -1,6 +1,5 @@
 """Precision and compilation: how a plain call runs, without touching JAX's global settings."""
 
-import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -38,16 +37,6 @@ def precision() -> Iterator[None]:
     products = nullcontext() if double else jax.default_matmul_precision("highest")
     with jax.enable_x64(double), products:
         yield
-
-
-def calls_lapack(jaxpr: Any) -> bool:
-    """Whether a trace factorises or solves a matrix.
-
-    XLA shares a large batch of such calls among its threads and waits for them. Two at once, even
-    within one computation, can hold all the threads, and then wait for good.
-    """
-    names = "cholesky|lu|triangular_solve|eigh?|svd|qr|geqrf|geqp3|householder_product|schur"
-    return bool(re.search(rf"= ({names}|hessenberg|tridiagonal\w*)\b", str(jaxpr)))
 
 
 def keep_compiled(build: Callable[..., Any]) -> Any:

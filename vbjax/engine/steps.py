@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vbjax.engine.derivatives import Quadratic
+from vbjax.engine.eigen import eigen
 from vbjax.engine.linalg import add_to_diagonal, diagonal, inner, invert, norm, outer, times
 
 FIRST_RADIUS = 4
@@ -140,7 +141,7 @@ def levenberg_marquardt(local: Quadratic, radius: Array, newton: Newton) -> Arra
 
 def temporal(local: Quadratic, radius: Array, newton: Newton) -> Array:
     """Δμ = (exp(t I_ϑϑ) - I) I_ϑϑ⁻¹ I_ϑ (A4.16), for as long a time t as `radius` allows."""
-    rates, axes = jnp.linalg.eigh(local.precision)
+    rates, axes = eigen(local.precision)
     push = times(axes.T, local.gradient)
 
     def flow(log_time: Array) -> Array:

@@ -91,9 +91,11 @@ def rewritten(program: core.ClosedJaxpr, rule: Rule) -> core.ClosedJaxpr:
         if isinstance(value, core.Jaxpr):
             new = [replaced(equation) for equation in value.eqns]
             return value if all(map(operator.is_, new, value.eqns)) else value.replace(eqns=new)
-        if type(value) is tuple:
+        if isinstance(value, tuple):
             parts = tuple(map(within, value))
-            return value if all(map(operator.is_, parts, value)) else parts
+            if all(map(operator.is_, parts, value)):
+                return value
+            return parts if type(value) is tuple else type(value)(*parts)
         return value
 
     def replaced(equation: core.JaxprEqn) -> core.JaxprEqn:

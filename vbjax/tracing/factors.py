@@ -39,7 +39,7 @@ class _Term(NamedTuple):
 
 
 class _Form(NamedTuple):
-    """A value of the program, as a sum of `terms` and of an `offset` that is free of the last block.
+    """A value of the program: a sum of `terms`, and an `offset` that is free of the last block.
 
     `value` itself is None where it depends on both. `uniform` is the scalar that fills it, if any.
     """

@@ -16,23 +16,25 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from vbjax.tracing import factorisations, scalars
+from vbjax.tracing import factorisations, lapack, scalars
 from vbjax.tracing.equations import equations, flat_program, rewritten
 
 MOST_ENTRIES = 100_000
 MOST_PRODUCTS = 4e6
 """With a larger array or matrix product, XLA's own kernels and threads are faster."""
-_NEED_RUNTIME = {"sort", "top_k", "approx_top_k", "fft", "ffi_call", *factorisations.LAPACK}
+_NEED_RUNTIME = {"sort", "top_k", "approx_top_k", "fft", "ffi_call", *lapack.NAMES}
 
 
 def for_one_core(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """The program after the passes that suit a CPU that works on one fit at a time."""
-    return rewritten(rewritten(program, scalars.rule), factorisations.rule)
+    return rewritten(for_tiles(program), scalars.rule)
 
 
 def for_tiles(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """The program after the passes that suit a CPU that works on many fits side by side."""
-    return rewritten(program, factorisations.rule)
+    return rewritten(
+        program, lambda equation: factorisations.rule(equation) or lapack.rule(equation)
+    )
 
 
 def suits(jaxpr: core.Jaxpr) -> bool:
@@ -43,7 +45,7 @@ def suits(jaxpr: core.Jaxpr) -> bool:
 def calls_out(jaxpr: core.Jaxpr) -> bool:
     """Whether a program calls code that may not be safe in two threads at once."""
     names = (equation.primitive.name for equation in equations(jaxpr))
-    return any(name in {"ffi_call", *factorisations.LAPACK} or "callback" in name for name in names)
+    return any(name == "ffi_call" or "callback" in name for name in names)
 
 
 def needs_runtime(jaxpr: core.Jaxpr) -> bool:
