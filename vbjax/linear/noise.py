@@ -84,7 +84,7 @@ class Noise(ABC):
     def restricted(self, parameters: Any, voxel: Statistics) -> Restricted:
         """The likelihood's terms once β has been eliminated under a flat prior."""
         gram = self.gram(parameters, voxel)
-        explained, log_det = _inverse_form(gram.design, gram.cross, times, inner)
+        explained, log_det = _inverse_form(gram.design, gram.cross)
         return Restricted(gram.residual - explained, gram.log_det, gram.log_det + log_det)
 
 
@@ -147,25 +147,6 @@ class TwoComponents(Components):
     def restricted(self, parameters: Any, voxel: Statistics) -> Restricted:
         f, log_det = self.null_nodes.coefficients(parameters)
         return Restricted(jnp.sum(f * voxel.squares), self.coefficients(parameters)[1], log_det)
-
-
-@pytree
-class DenseComponents(Components):
-    """Components with no common eigenvectors: V is inverted whole. A voxel's `extra` is r."""
-
-    matrices: Any
-    columns: Any
-
-    def design(self, parameters: Any) -> Any:
-        return self.gram(parameters, Statistics(None, None, self.columns[:, 0])).design
-
-    def gram(self, parameters: Any, voxel: Statistics) -> Gram:
-        V, both = (
-            jnp.tensordot(parameters, self.matrices, 1),
-            jnp.column_stack([self.columns, voxel.extra]),
-        )
-        whole, log_det = _inverse_form(V, both, jnp.matmul, lambda a, b: a.T @ b)
-        return Gram(whole[:-1, :-1], whole[:-1, -1], whole[-1, -1], log_det)
 
 
 @pytree
@@ -277,10 +258,10 @@ class Arma11(Serial):
         )
 
 
-def _inverse_form(A: Any, b: Any, product: Any, dot: Any) -> tuple[Any, Any]:
+def _inverse_form(A: Any, b: Any) -> tuple[Any, Any]:
     """bᵀA⁻¹b and ln|A|. A step of refinement carries two derivatives, so the inverse needs none."""
     inverse, log_det = inverse_and_log_det(A)
     inverse = jax.lax.stop_gradient(inverse)
-    solved = product(inverse, jax.lax.stop_gradient(b))
-    left = b - product(A, solved)
-    return dot(solved, b) + dot(left, solved) + dot(left, product(inverse, left)), log_det
+    solved = times(inverse, jax.lax.stop_gradient(b))
+    left = b - times(A, solved)
+    return inner(solved, b) + inner(left, solved) + inner(left, times(inverse, left)), log_det

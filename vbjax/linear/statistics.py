@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vbjax.engine.matrices import diagonal_of, multiply
+from vbjax.engine.matrices import diagonal_of, multiply, whitener
 from vbjax.linear import noise as models
 from vbjax.linear.components import residual_traces
+from vbjax.linear.dense import DenseComponents
 from vbjax.linear.design import Basis
 from vbjax.linear.noise import Noise, Statistics
 from vbjax.linear.spectrum import Spectrum, choose_nodes, diagonalise, node_products
@@ -40,10 +41,17 @@ def _components(components: np.ndarray, basis: Basis) -> Setup:
     common: Any = {"scans": float(len(U)), "reach": (len(U) - U.shape[1]) / traces}
     spectrum = diagonalise(components)
     if spectrum is None:
-        dense = models.DenseComponents(
-            products=None, nodes=None, matrices=components, columns=U, **common
+        rotation, log_det = whitener(components.sum(0), "The sum of the noise components")
+        rotation = np.linalg.eigh(rotation @ components[0] @ rotation.T)[1].T @ rotation
+        dense = DenseComponents(
+            products=None,
+            nodes=None,
+            matrices=rotation @ components @ rotation.T,
+            columns=rotation @ U,
+            log_det=log_det,
+            **common,
         )
-        return Setup(basis, dense, lambda r: Statistics(None, None, r.T), units)
+        return Setup(basis, dense, lambda r: Statistics(None, None, r.T @ rotation.T), units)
 
     products, to_cross = node_products(spectrum, U)
     common |= {"products": products, "nodes": _nodes(spectrum)}
