@@ -84,26 +84,64 @@ def rewritten(program: core.ClosedJaxpr, rule: Rule) -> core.ClosedJaxpr:
     The rule gives None for an equation that should stay. Only the replacements are traced.
     """
 
+    def replaced(equation: core.JaxprEqn) -> core.JaxprEqn:
+        if (function := rule(equation)) is None:
+            return map_programs(equation, lambda inner: rewritten(inner, rule))
+        call = jax.make_jaxpr(function)(*(atom.aval for atom in equation.invars))
+        return equation.replace(primitive=closed_call_p, params={"call_jaxpr": call})
+
+    new = [replaced(equation) for equation in program.jaxpr.eqns]
+    if all(map(operator.is_, new, program.jaxpr.eqns)):
+        return program
+    return core.ClosedJaxpr(program.jaxpr.replace(eqns=new), program.consts)
+
+
+def map_programs(
+    equation: core.JaxprEqn, change: Callable[[core.ClosedJaxpr], core.ClosedJaxpr]
+) -> core.JaxprEqn:
+    """The equation, with `change` applied to the programs of its loop, branches or call."""
+
     def within(value: Any) -> Any:
         if isinstance(value, core.ClosedJaxpr):
-            jaxpr = within(value.jaxpr)
-            return value if jaxpr is value.jaxpr else core.ClosedJaxpr(jaxpr, value.consts)
-        if isinstance(value, core.Jaxpr):
-            new = [replaced(equation) for equation in value.eqns]
-            return value if all(map(operator.is_, new, value.eqns)) else value.replace(eqns=new)
+            return change(value)
+        if isinstance(value, core.Jaxpr) and not value.constvars:
+            changed = change(core.ClosedJaxpr(value, []))
+            return value if changed.consts else changed.jaxpr
         if isinstance(value, tuple):
             parts = tuple(map(within, value))
-            if all(map(operator.is_, parts, value)):
-                return value
-            return parts if type(value) is tuple else type(value)(*parts)
+            if not all(map(operator.is_, parts, value)):
+                return parts if type(value) is tuple else type(value)(*parts)
         return value
 
-    def replaced(equation: core.JaxprEqn) -> core.JaxprEqn:
-        if (function := rule(equation)) is not None:
-            call = jax.make_jaxpr(function)(*(atom.aval for atom in equation.invars))
-            return equation.replace(primitive=closed_call_p, params={"call_jaxpr": call})
-        params = {name: within(value) for name, value in equation.params.items()}
-        is_same = all(map(operator.is_, params.values(), equation.params.values()))
-        return equation if is_same else equation.replace(params=params)
+    params = {name: within(value) for name, value in equation.params.items()}
+    is_same = all(map(operator.is_, params.values(), equation.params.values()))
+    return equation if is_same else equation.replace(params=params)
 
-    return within(program)
+
+def inlined(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """The program, with its calls written out and without the equations that no result needs."""
+    constants: dict[core.Var, Any] = {}
+    flat = []
+
+    def write_out(part: core.ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
+        jaxpr = part.jaxpr
+        renamed = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, part.consts, strict=True):
+            renamed[variable] = core.Var(variable.aval)
+            constants[renamed[variable]] = value
+
+        def look_up(atoms: Sequence[Any]) -> list[Any]:
+            return [renamed[atom] if isinstance(atom, core.Var) else atom for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            if (inner := inner_program(equation)) is not None:
+                outputs = write_out(inner, look_up(equation.invars))
+            else:
+                outputs = [core.Var(variable.aval) for variable in equation.outvars]
+                flat.append(equation.replace(invars=look_up(equation.invars), outvars=outputs))
+            renamed.update(zip(equation.outvars, outputs, strict=True))
+        return look_up(jaxpr.outvars)
+
+    results = write_out(program, program.jaxpr.invars)
+    jaxpr = program.jaxpr.replace(constvars=list(constants), outvars=results, eqns=flat)
+    return pruned(core.ClosedJaxpr(jaxpr, list(constants.values())), slice(None))

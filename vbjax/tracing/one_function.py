@@ -18,6 +18,7 @@ from jax.extend import core
 
 from vbjax.tracing import factorisations, lapack, scalars
 from vbjax.tracing.equations import equations, flat_program, rewritten
+from vbjax.tracing.repeats import without_repeats
 
 MOST_ENTRIES = 100_000
 MOST_PRODUCTS = 4e6
@@ -27,7 +28,7 @@ _NEED_RUNTIME = {"sort", "top_k", "approx_top_k", "fft", "ffi_call", *lapack.NAM
 
 def for_one_core(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """The program after the passes that suit a CPU that works on one fit at a time."""
-    return rewritten(for_tiles(program), scalars.rule)
+    return without_repeats(rewritten(for_tiles(program), scalars.rule))
 
 
 def for_tiles(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
