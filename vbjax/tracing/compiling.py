@@ -21,6 +21,8 @@ _OPTIONS: dict[str, Any] = {
 }
 _ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _IN_ONE_FUNCTION = {
+    # Only without threads does XLA write out small matrix products in tiles.
+    "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting"
 }
 

@@ -1,10 +1,11 @@
 """Look into traced programs and the programs nested in them, and replace their equations."""
 
 import operator
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core
 from jax.extend.core.primitives import closed_call_p
 
@@ -119,9 +120,16 @@ def map_programs(
 
 
 def inlined(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    """The program, with its calls written out and without the equations that no result needs."""
+    """The program, with its calls written out, and only those equations that differ and count."""
     constants: dict[core.Var, Any] = {}
-    flat = []
+    flat: dict[Hashable, core.JaxprEqn] = {}
+
+    def once(equation: core.JaxprEqn, inputs: list[Any]) -> list[Any]:
+        key = _identity(equation, inputs)
+        if key not in flat:
+            outputs = [core.Var(variable.aval) for variable in equation.outvars]
+            flat[key] = equation.replace(invars=inputs, outvars=outputs)
+        return flat[key].outvars
 
     def write_out(part: core.ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
         jaxpr = part.jaxpr
@@ -137,11 +145,24 @@ def inlined(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
             if (inner := inner_program(equation)) is not None:
                 outputs = write_out(inner, look_up(equation.invars))
             else:
-                outputs = [core.Var(variable.aval) for variable in equation.outvars]
-                flat.append(equation.replace(invars=look_up(equation.invars), outvars=outputs))
+                outputs = once(equation, look_up(equation.invars))
             renamed.update(zip(equation.outvars, outputs, strict=True))
         return look_up(jaxpr.outvars)
 
     results = write_out(program, program.jaxpr.invars)
-    jaxpr = program.jaxpr.replace(constvars=list(constants), outvars=results, eqns=flat)
+    jaxpr = program.jaxpr.replace(constvars=list(constants), outvars=results, eqns=[*flat.values()])
     return pruned(core.ClosedJaxpr(jaxpr, list(constants.values())), slice(None))
+
+
+def _identity(equation: core.JaxprEqn, inputs: Sequence[Any]) -> Hashable:
+    """What two equations have in common only if they give the same results."""
+    operands = [
+        (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, core.Literal) else atom
+        for atom in inputs
+    ]
+    key = equation.primitive, *equation.params.items(), *operands
+    try:
+        hash(key)
+    except TypeError:
+        return object()
+    return object() if equation.effects else key

@@ -40,7 +40,7 @@ def cholesky(a: Array) -> Array:
     # The rows of `upper` are the factor's columns, which then lie together in memory.
     def with_row(k: Array, upper: Array) -> Array:
         above = jnp.where(index < k, _column(upper, k), 0)
-        row = _row(upper, k) - jnp.sum(above[..., None] * upper, axis=-2)
+        row = _row(upper, k) - _combined(above, upper)
         row = jnp.where(index >= k, row * lax.rsqrt(_entry(row, k)), 0)
         return _with_row(upper, k, row)
 
@@ -61,7 +61,7 @@ def triangular_solve(
 ) -> Array:
     """`lax.linalg.triangular_solve`, as a product with the inverse.
 
-    The derivatives of an energy solve with one factor many times, and XLA then inverts it once.
+    The derivatives of an energy solve with one factor many times, and it is then inverted once.
     """
     inverse = _invert_lower(a, unit_diagonal) if lower else _invert_lower(a.mT, unit_diagonal).mT
     if transpose_a:
@@ -69,6 +69,7 @@ def triangular_solve(
     return inverse @ b if left_side else b @ inverse
 
 
+@partial(jax.jit, static_argnums=1)
 def _invert_lower(a: Array, unit_diagonal: bool) -> Array:
     size = a.shape[-1]
     index = np.arange(size, dtype=np.int32)
@@ -76,7 +77,7 @@ def _invert_lower(a: Array, unit_diagonal: bool) -> Array:
     def with_row(k: Array, inverse: Array) -> Array:
         given = _row(a, k)
         before = jnp.where(index < k, given, 0)
-        row = (index == k).astype(a.dtype) - jnp.sum(before[..., None] * inverse, axis=-2)
+        row = (index == k).astype(a.dtype) - _combined(before, inverse)
         return _with_row(inverse, k, row if unit_diagonal else row / _entry(given, k))
 
     return _repeat(size, with_row, jnp.zeros_like(a))
@@ -110,6 +111,11 @@ def lu(a: Array) -> tuple[Array, Array, Array]:
 
     order = jnp.broadcast_to(index, a.shape[:-1])
     return _repeat(size, eliminate, (a, order, order))
+
+
+def _combined(weights: Array, rows: Array) -> Array:
+    """The weighted sum of the rows. XLA has a fast product for one matrix, but not for a batch."""
+    return weights @ rows if rows.ndim == 2 else jnp.sum(weights[..., None] * rows, axis=-2)
 
 
 def _repeat(count: int, step: Callable[[Array, Any], Any], first: Any) -> Any:

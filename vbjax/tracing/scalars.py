@@ -21,8 +21,10 @@ from vbjax.tracing.shapes import RULES
 
 Result = TypeVar("Result")
 
-MOST_OPERATIONS = 3000
-"""A program that would have more stays as it is, since it would take too long to compile."""
+MOST_OPERATIONS = 1600
+MOST_CROSSINGS = 160
+"""A program stays as it is if it would have more operations, and so take too long to compile, or
+more sums and cuts of whole arrays, and so gain nothing."""
 LONGEST_SMALL = 64
 MOST_UNROLLED = 6
 _MARK = "small_axes_up_to_"
@@ -63,8 +65,10 @@ def on_scalars(program: core.ClosedJaxpr, limit: int, *arguments: Any) -> Sequen
 
 
 def _evaluate(program: core.ClosedJaxpr, results: list[Node]) -> list[Any]:
+    nodes = needed_by(results)
+    crossings = sum(node.name in ("sum", "entry", "equation") for node in nodes)
     # The graph keeps only what the results need, so it would lose a call that has an effect.
-    if program.effects or len(needed_by(results)) > MOST_OPERATIONS:
+    if program.effects or len(nodes) > MOST_OPERATIONS or crossings > MOST_CROSSINGS:
         raise TooLargeError
     return sums.evaluate(results)
 
