@@ -76,17 +76,20 @@ def loop_kernel(problem: Problem, settings: Settings, like: Args, explore: bool 
         latest = record._replace(best=found[0], review=found[1])
         return attempts.update(plan, record, choice, proposal, latest)
 
+    def finished(items: Any, record: Record, check: Check) -> Solution:
+        choice = attempts.choose(plan, record)
+        goes_on = choice != attempts.DONE
+        solution = attempts.result(record)
+        if not goes_on.any():
+            return solution
+        choice, items, record = _some((choice, items, record), goes_on)
+        record = once_more(choice, items, record, check)
+        return _merged(solution, goes_on, finished(items, record, check))
+
     def work(chunk: tuple[np.ndarray, Any], check: Check) -> Solution:
         starts, items = chunk
         record = attempts.first_record(plan, starts.astype(dtype, copy=False))
-        while True:
-            choice = attempts.choose(plan, record)
-            unfinished = choice != attempts.DONE
-            if not unfinished.any():
-                return _doubt_rounding(void(attempts.result(record)))
-            own_choice, own_items, own = _some((choice, items, record), unfinished)
-            updated = once_more(own_choice, own_items, own, check)
-            record = _merged(record, unfinished, updated)
+        return _doubt_rounding(void(finished(items, record, check)))
 
     return Kernel(work, loop.capacity, loop.thread_safe)
 

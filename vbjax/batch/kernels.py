@@ -51,10 +51,15 @@ def array_kernel(function: Callable[..., Any], samples: int) -> Kernel:
 def in_pieces(function: Callable[[Any], Any], items: Any, most: int) -> Any:
     """`function` of equal pieces of a tree with items first, joined again."""
     count = len(jax.tree.leaves(items)[0])
-    results = [function(take(items, span)) for span in spans(0, count, math.ceil(count / most))]
-    if len(results) == 1:
-        return results[0]
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+    pieces = spans(0, count, math.ceil(count / most))
+    return joined([function(take(items, span)) for span in pieces])
+
+
+def joined(pieces: list[Any]) -> Any:
+    """Trees with items first, end to end."""
+    if len(pieces) == 1:
+        return pieces[0]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
 
 
 def spans(start: int, stop: int, pieces: int) -> list[slice]:

@@ -22,9 +22,8 @@ LIVE_ARRAYS = 32
 """About how many arrays of the largest size an accelerator holds at once."""
 TILES_A_CALL = 8
 CALLS_A_CHUNK = 8
-ITEMS_A_CALL = 2048
-CHUNK_BYTES = 16e6
-MOST_ITEMS = 16_384
+CALL_BYTES = 2e6
+MOST_ITEMS = 2048
 
 
 def map_kernel(
@@ -63,20 +62,14 @@ def with_items(like: Args, count: int) -> Args:
 
 
 def count_items(*trees: Any) -> int:
-    """How many items make a chunk for one core, if each has these arrays."""
+    """How many items one core takes in a call, if each has these arrays."""
     entries = sum(leaf.size for leaf in jax.tree.leaves(trees))
-    return int(np.clip(CHUNK_BYTES / 8 / max(entries, 1), 1, MOST_ITEMS))
+    return int(np.clip(CALL_BYTES / 8 / max(entries, 1), 1, MOST_ITEMS))
 
 
 def is_best_serial(function: Callable[[Args], Any], like: Args) -> bool:
-    """Whether the current place should apply `function` to one item after another.
-
-    That takes one compiled function, or else operations so large that starting them costs little.
-    """
-    if not places.current().is_host:
-        return False
-    jaxpr = one_function.for_tiles(jax.make_jaxpr(function)(like)).jaxpr
-    return one_function.suits(jaxpr) or one_function.is_heavy(jaxpr)
+    """Whether the current place should apply `function` to one item after another."""
+    return places.current().is_host and one_function.suits(jax.make_jaxpr(function)(like))
 
 
 def count_lanes(function: Callable[[Args], Any], like: Args, copies: int = 1) -> int:
@@ -110,7 +103,7 @@ def _compile(
     one = jax.jit(lambda args: function(static, args))  # traced once for all that follows
     results = jax.eval_shape(one, like)
     if not in_tiles and is_best_serial(one, like):
-        size = min(count_items(like.item, results), ITEMS_A_CALL)
+        size = count_items(like.item, results)
         lanes = 1
     else:
         lanes = count_lanes(one, like)

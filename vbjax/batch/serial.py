@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from vbjax.batch import places
-from vbjax.batch.kernels import Check, Kernel, compile_kernel, padded, take
-from vbjax.batch.mapping import abstract, count_items, with_items
+from vbjax.batch.kernels import Check, Kernel, compile_kernel, in_pieces, joined, padded, take
+from vbjax.batch.mapping import CALLS_A_CHUNK, abstract, count_items, with_items
 from vbjax.engine import loop
 from vbjax.engine.derivatives import Problem
 from vbjax.engine.proposals import Reviewer, no_review
@@ -104,10 +104,10 @@ def serial_kernel(
     first = jax.device_put(_first_cursor(problem))
     sweeps = FIRST_SWEEPS
 
-    def work(chunk: tuple[Start, Any], check: Check) -> Any:
+    def fit(check: Check, some: tuple[Start, Any]) -> Any:
         nonlocal sweeps
-        count = len(chunk[0].mean)
-        starts, items = jax.device_put(padded(chunk, capacity))
+        count = len(some[0].mean)
+        starts, items = jax.device_put(padded(some, capacity))
         cursor = first
         done = 0
         pieces = []
@@ -122,9 +122,12 @@ def serial_kernel(
             done = index
             if done < count:
                 sweeps = next_allowance(allowed, time.perf_counter() - began)
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+        return joined(pieces)
 
-    return Kernel(work, capacity, thread_safe)
+    def work(chunk: tuple[Start, Any], check: Check) -> Any:
+        return in_pieces(partial(fit, check), chunk, capacity)
+
+    return Kernel(work, CALLS_A_CHUNK * capacity, thread_safe)
 
 
 def _first_cursor(problem: Problem) -> Cursor:

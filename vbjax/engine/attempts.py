@@ -5,8 +5,9 @@ doubt gets a remedy, which proposes another start. The functions here work on Nu
 of one fit or with the items first. `engine.single` and `batch.attempts` drive them.
 """
 
+import operator
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -83,8 +84,8 @@ def is_new(record: Record) -> Any:
 
 def has_status(record: Record, *statuses: Status) -> Any:
     """Where the best attempt ended with one of these."""
-    codes = np.array([status.value for status in statuses])
-    return (record.best.solution.status[..., None] == codes).any(-1)
+    found = record.best.solution.status
+    return reduce(operator.or_, (found == status.value for status in statuses))
 
 
 def _is_lost(record: Record) -> Any:
@@ -199,8 +200,8 @@ def update(plan: Plan, record: Record, choice: Any, proposal: Proposal, latest: 
     """The record after the remedy `choice`. `latest` holds the attempt made, and its review."""
     xp = namespace(record)
     chosen = choice[..., None] == np.arange(len(plan.remedies))
-    continues = (chosen & np.array([remedy.continues for remedy in plan.remedies])).any(-1)
-    draws = (chosen & np.array([remedy.draws for remedy in plan.remedies])).any(-1)
+    continues = xp.asarray([remedy.continues for remedy in plan.remedies])[choice]
+    draws = xp.asarray([remedy.draws for remedy in plan.remedies])[choice]
     ran = proposal.start.budget > 0
 
     found = _with_status(latest.best, _is_exact(latest), Status.BOUNDARY)

@@ -262,7 +262,7 @@ class Inversion:
             found = jax.vmap(one)(*self.prepare(self.items.whole()))
         else:
             job = Job(
-                lambda: copy(self)._kernel(settings),
+                lambda: self._at_precision()._kernel(settings),
                 self.items.sources,
                 lambda: self._identity(settings),
                 self._complete,
@@ -293,6 +293,10 @@ class Inversion:
             return assemble(
                 problem, self.priors, self.noise, found.means, found.outcome, found.assessment, info
             )
+
+    def _at_precision(self) -> "Inversion":
+        """This inversion, or in single precision a copy, which traces the model again."""
+        return self if jax.config.read("jax_enable_x64") else copy(self)
 
     def _kept(self, outcome: Outcome, settings: Settings) -> Outcome:
         if settings.keep_cov:

@@ -18,7 +18,7 @@ from jax import Array
 from vbjax.engine.arrays import namespace
 from vbjax.engine.attempts import FIRST, Remedy, Strategy, has_status, is_new
 from vbjax.engine.blocks import split
-from vbjax.engine.linalg import inner, norm
+from vbjax.engine.linalg import diagonal, inner, norm
 from vbjax.engine.proposals import Proposal, Record, Review, begin_at
 from vbjax.engine.state import Args, Solution
 from vbjax.engine.status import Status, is_usable
@@ -131,7 +131,8 @@ def _with_idle_part_drawn(problem: ModelProblem, args: Args, record: Record) -> 
     """Keep what the data have informed, and draw the rest anew, such as a second peak."""
     solution = record.best.solution
     *noise, mean = split(solution.mean, problem.sizes)
-    is_informed = _prior_shares(problem, args, mean, solution.posterior.covariances[-1]) < 0.5
+    shares = _prior_shares(problem, args, mean, solution.posterior.covariances[-1])
+    is_informed = diagonal(shares) < 0.5
     drawn = drawn_start(problem, args, mean, jnp.int32(0), is_informed)
     start = jnp.concatenate([*noise, drawn])
     return _hold_noise(problem, args, start) if problem.noise_size else begin_at(start)
@@ -173,9 +174,10 @@ def _marks(problem: ModelProblem, args: Args, start: Array, solution: Solution) 
     is_smooth = inner(residual[1:], residual[:-1]) > 1.5 * squares / samples**0.5
 
     shares = _prior_shares(problem, args, mean, solution.posterior.covariances[-1])
-    # A direction that the data do not inform adds 1 here. It marks a part of the curve that has
-    # died out, or two parts that do the same.
-    is_uninformed = jnp.sum(shares) > 0.5
+    # A direction that the data do not inform marks a part of the curve that has died out, or two
+    # parts that do the same. It adds 1 to this sum of the fourth powers of the eigenvalues.
+    squared = shares @ shares
+    is_uninformed = jnp.sum(squared * squared.T) > 0.5
     is_far = _prior_distance(problem, args, mean) > len(mean) + 2 * (2 * len(mean)) ** 0.5
 
     exact = squares <= EXACT**2 * inner(item.y, item.y)
@@ -184,15 +186,15 @@ def _marks(problem: ModelProblem, args: Args, start: Array, solution: Solution) 
         doubtful=evaluated & ~exact & doubtful,
         noisy=evaluated & ~exact & (unexplained > POORLY_EXPLAINED),
         maybe_saddle=evaluated & ~exact & is_uninformed & problem.gauss_newton,
-        idle=evaluated & ~exact & is_smooth & (jnp.max(shares) > 0.5),
+        idle=evaluated & ~exact & is_smooth & (jnp.max(diagonal(shares)) > 0.5),
         exact=exact,
         close=evaluated & (squares <= CLOSE**2 * inner(item.y, item.y)),
     )
 
 
 def _prior_shares(problem: ModelProblem, args: Args, x: Array, covariance: Array) -> Array:
-    """The share of each entry's posterior precision that comes from the prior."""
-    return jnp.sum(problem.prior_quadratic(x, args).precision * covariance, axis=1)
+    """The share of the posterior precision that comes from the prior, as a matrix."""
+    return problem.prior_quadratic(x, args).precision @ covariance
 
 
 def _prior_distance(problem: ModelProblem, args: Args, x: Array) -> Array:

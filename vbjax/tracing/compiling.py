@@ -57,15 +57,15 @@ def compile_for_cpu(
         donate: The arguments whose memory the results may take.
     """
     program, results = jax.make_jaxpr(function, return_shape=True)(*like)
-    program = one_function.for_one_core(program) if serial else one_function.for_tiles(program)
     structure = jax.tree.structure(results)
     leaves = jax.tree.leaves(like)
-    if serial and one_function.suits(program.jaxpr):
+    if serial and (whole := one_function.for_one_function(program)):
         with suppress(jax.errors.JaxRuntimeError):  # the usual way is slower, but always open
-            lowered = jax.jit(one_function.tagged(program)).lower(*leaves)
+            lowered = jax.jit(one_function.tagged(whole)).lower(*leaves)
             executable = lowered.compile(compiler_options() | _IN_ONE_FUNCTION)
             return Compiled(executable, structure, thread_safe=True, is_one_function=True)
 
+    program = one_function.for_runtime(program)
     owners = [i for i, argument in enumerate(like) for _ in jax.tree.leaves(argument)]
     donated = [leaf for leaf, owner in enumerate(owners) if owner in donate]
     lowered = jax.jit(core.jaxpr_as_fun(program), donate_argnums=donated).lower(*leaves)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-LARGEST = 48
+LARGEST = 64
 """LAPACK is faster on a matrix with more rows than this."""
 
 

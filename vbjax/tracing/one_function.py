@@ -16,7 +16,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from vbjax.tracing import factorisations, lapack, scalars
+from vbjax.tracing import factorisations, lapack, products, scalars
 from vbjax.tracing.equations import equations, flat_program, rewritten
 from vbjax.tracing.repeats import without_repeats
 
@@ -26,21 +26,29 @@ MOST_PRODUCTS = 4e6
 _NEED_RUNTIME = {"sort", "top_k", "approx_top_k", "fft", "ffi_call", *lapack.NAMES}
 
 
-def for_one_core(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    """The program after the passes that suit a CPU that works on one fit at a time."""
-    return without_repeats(rewritten(for_tiles(program), scalars.rule))
+def for_one_function(program: core.ClosedJaxpr) -> core.ClosedJaxpr | None:
+    """The program after all passes, or None if it cannot be one function or would not gain."""
+    program = for_runtime(program)
+    if _needs_runtime(program.jaxpr) or not is_available():
+        return None
+    program = rewritten(program, scalars.rule)
+    if is_heavy(program.jaxpr):
+        return None
+    return without_repeats(rewritten(program, products.rule))
 
 
-def for_tiles(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    """The program after the passes that suit a CPU that works on many fits side by side."""
-    return rewritten(
-        program, lambda equation: factorisations.rule(equation) or lapack.rule(equation)
-    )
+def for_runtime(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """The program after the passes that also suit XLA's usual way, one operation at a time."""
+    return rewritten(program, lambda found: factorisations.rule(found) or lapack.rule(found))
 
 
-def suits(jaxpr: core.Jaxpr) -> bool:
-    """Whether a program can be one function, and would gain by it."""
-    return not needs_runtime(jaxpr) and not is_heavy(jaxpr) and is_available()
+def suits(program: core.ClosedJaxpr) -> bool:
+    """Whether a program is best run for one item at a time.
+
+    That takes one function, or else operations so large that starting them costs little.
+    """
+    jaxpr = for_runtime(program).jaxpr
+    return is_heavy(jaxpr) or (not _needs_runtime(jaxpr) and is_available())
 
 
 def calls_out(jaxpr: core.Jaxpr) -> bool:
@@ -49,7 +57,7 @@ def calls_out(jaxpr: core.Jaxpr) -> bool:
     return any(name == "ffi_call" or "callback" in name for name in names)
 
 
-def needs_runtime(jaxpr: core.Jaxpr) -> bool:
+def _needs_runtime(jaxpr: core.Jaxpr) -> bool:
     """Whether a program calls routines that one function cannot reach, such as Python's."""
     names = (equation.primitive.name for equation in equations(jaxpr))
     return any(name in _NEED_RUNTIME or "callback" in name for name in names)
