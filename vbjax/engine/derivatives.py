@@ -106,7 +106,7 @@ def variational_energy(
 ) -> Value:
     """I(ϑⁱ) = L + ½ Σ_{j≠i} tr(Σʲ L_jj), with the Gaussian blocks' `covariances` fixed.
 
-    If `energy` gives a list of scalars, each of them is treated so.
+    If `energy` gives a list of arrays, each of their entries is treated so.
     """
     found = [_trace(energy, parts, j, c) for j, c in covariances.items() if j != i]
     if not found:
@@ -129,7 +129,7 @@ def _trace(
 
     axes = jnp.eye(len(covariance), dtype=covariance.dtype)
     value, curves = jax.vmap(along, out_axes=(None, 0))(axes, covariance)
-    return value, jax.tree.map(jnp.sum, curves)
+    return value, jax.tree.map(lambda each: jnp.sum(each, axis=0), curves)
 
 
 def variational_quadratic(

@@ -36,6 +36,8 @@ class Terms(Protocol):
 class Separation(NamedTuple):
     """L = offset(λ) + Σₖ weightₖ(λ) summaryₖ(θ), where θ is the last block and λ the others.
 
+    A weight and its summary may be vectors, whose axis then leads in the summary's quadratic.
+
     Attributes:
         weights: From λ to the offset and then each weight.
         summaries: From θ to each summary.
@@ -120,6 +122,9 @@ class Separable:
         self._last = len(parts) - 1
         size = len(parts[-1])
         self._weights = separation.weights
+        outer_size = sum(map(len, parts[:-1]))
+        # Derivatives by a single parameter are scalars already.
+        self._small = partial(with_small_axes, limit=outer_size) if outer_size > 1 else lambda f: f
         self._summaries = with_small_axes(separation.summaries, size)
         self._quadratics = with_small_axes(separation.quadratics, size)(parts[-1])
         self._values = [summary.value for summary in self._quadratics]
@@ -127,8 +132,8 @@ class Separable:
     def energies(self, parts: Parts) -> list[Quadratic]:
         """See `Terms`."""
         outer = parts[:-1]
-        energies = derivatives.block_quadratics(partial(self._energy, self._values), outer)
-        return [*energies, self._mixed(self._weights(outer))]
+        energies = partial(derivatives.block_quadratics, partial(self._energy, self._values))
+        return [*self._small(energies)(outer), self._mixed(self._weights(outer))]
 
     def variational(
         self, parts: Parts, covariances: Covariances, i: int
@@ -137,13 +142,14 @@ class Separable:
         outer = parts[:-1]
         of_outer = {j: matrix for j, matrix in covariances.items() if j != self._last}
         if i == self._last:
-            weights = derivatives.variational_energy(self._weights, outer, of_outer, i)
+            expected = partial(derivatives.variational_energy, self._weights, i=i)
+            weights = self._small(expected)(outer, of_outer)
             return self._mixed(weights), lambda part: _weighted(weights, self._summaries(part))
 
         # ½ tr(Σ s_θθ) for each summary s.
         shifts = [0.0] * len(self._values)
         if (covariance := covariances.get(self._last)) is not None:
-            shifts = [-jnp.sum(covariance * s.precision) / 2 for s in self._quadratics]
+            shifts = [-_trace(s.precision, covariance) / 2 for s in self._quadratics]
 
         def shares(part: Array) -> list[Array]:
             _, *weights = self._weights(derivatives.replace(outer, i, part))
@@ -152,11 +158,12 @@ class Separable:
         def objective(part: Array) -> Array:
             moved = derivatives.replace(outer, i, part)
             energy = partial(self._energy, self._values)
-            return derivatives.variational_energy(energy, moved, of_outer, i) + sum(shares(part))
+            trace_term = sum(map(jnp.sum, shares(part)))
+            return derivatives.variational_energy(energy, moved, of_outer, i) + trace_term
 
-        local = derivatives.quadratic(objective, outer[i])
-        if covariance is None or sum(map(len, outer)) > 1:
-            return local, objective
+        local = self._small(partial(derivatives.quadratic, objective))(outer[i])
+        if covariance is None or sum(map(len, outer)) > 1 or any(map(jnp.ndim, shifts)):
+            return local, self._small(objective)
         slope = self._mixed(self._weights(outer)).gradient
         # An indefinite block has a covariance of zero here, and is near no mode.
         squared = jnp.where(covariance[0, 0] > 0, inner(slope, times(covariance, slope)), jnp.inf)
@@ -175,5 +182,12 @@ class Separable:
 def _weighted(weights: Any, summaries: Any) -> Array:
     total, *factors = weights
     for factor, summary in zip(factors, summaries, strict=True):
-        total = total + factor * summary
+        total = total + (jnp.tensordot(factor, summary, 1) if jnp.ndim(factor) else factor * summary)
     return total
+
+
+def _trace(precision: Array, covariance: Array) -> Array:
+    """tr(P Σ), for one precision or for each of a stack."""
+    if precision.ndim == 2:
+        return jnp.sum(precision * covariance)
+    return precision.reshape(len(precision), -1) @ covariance.ravel()

@@ -32,6 +32,7 @@ class DenseComponents(Components):
     basis takes from ln|V|.
     """
 
+    is_linear = False
     matrices: Any
     columns: Any
     log_det: Any

@@ -49,8 +49,12 @@ class Restricted(NamedTuple):
 
 @pytree
 class Noise(ABC):
-    """A precision V⁻¹ = Σₖ fₖ Bₖ, with fixed matrices Bₖ. `products` holds UᵀBₖU."""
+    """A precision V⁻¹ = Σₖ fₖ Bₖ, with fixed matrices Bₖ. `products` holds UᵀBₖU.
 
+    Unless the model `is_linear`, V⁻¹ has further terms.
+    """
+
+    is_linear: ClassVar[bool] = True
     products: Any
     scans: Any
 
@@ -214,6 +218,7 @@ class Arma11(Serial):
     """
 
     names = ("variance", "phi", "theta")
+    is_linear = False
     eigenvalues: Any
     counts: Any
     edges: Any

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from vbjax.engine.arrays import namespace
-from vbjax.engine.derivatives import Parts
+from vbjax.engine.derivatives import Parts, Quadratic
 from vbjax.engine.linalg import inner, inverse_and_log_det, occam, times
 from vbjax.engine.state import Args
+from vbjax.engine.terms import Separation
 from vbjax.linear.components import at_zero
 from vbjax.linear.noise import PHI_LIMIT, Components, Gram, Noise, Serial, Statistics
 
@@ -129,6 +130,32 @@ class Variational:
         misfit = _misfit(gram, voxel, delta) + _form(common.hyperprior_precision, away)
         log_det = gram.log_det + common.hyperprior_log_det - jnp.sum(jnp.log(voxel.prior_precision))
         return -(misfit + log_det + (common.noise.scans + sum(self.sizes)) * LOG_2PI) / 2
+
+    def separation(self, args: Args) -> Separation | None:
+        """See `engine.terms`. The summaries are the prior's misfit, and eᵀBₖe for each Bₖ."""
+        voxel, common = args
+        noise = common.noise
+        if not noise.is_linear:
+            return None
+        cross, squares, _ = voxel.statistics
+        constant = common.hyperprior_log_det - jnp.sum(jnp.log(voxel.prior_precision))
+        constant += (noise.scans + sum(self.sizes)) * LOG_2PI
+
+        def weights(outer: Parts) -> list[Any]:
+            coefficients, log_det = noise.coefficients(from_unbounded(noise, outer[0]))
+            of_prior = _form(common.hyperprior_precision, outer[0] - voxel.hyperprior_mean)
+            return [-(log_det + of_prior + constant) / 2, 1.0, coefficients]
+
+        def quadratics(delta: Any) -> list[Quadratic]:
+            away = delta - voxel.prior_mean
+            pull = -voxel.prior_precision * away
+            prior = Quadratic(inner(pull, away) / 2, pull, jnp.diag(voxel.prior_precision))
+            pushed = (noise.products.reshape(-1, len(delta)) @ delta).reshape(len(squares), -1)
+            slopes = cross.T - pushed
+            values = ((cross.T + slopes) @ delta - squares) / 2
+            return [prior, Quadratic(values, slopes, noise.products)]
+
+        return Separation(weights, lambda delta: [q.value for q in quadratics(delta)], quadratics)
 
 
 def rescale(noise: Noise, parameters: Any, scale: Any) -> Any:

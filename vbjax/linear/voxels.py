@@ -154,7 +154,7 @@ class Glm:
         if self.method == "vb":
             count = len(self.setup.units)
             problem, estimate = Variational((count, size - count)), objective.estimate_gaussians
-        elif size == 1:
+        elif size <= 2:
             # The loop's last Newton step squares the error, and the results are taken after it.
             settings = replace(settings, tolerance=settings.tolerance_in_force**0.5)
         search = loop_kernel(problem, settings, Args(voxel, self.common)) if size else None

@@ -1,5 +1,6 @@
 """Compile a function for the CPU: trace it, apply the passes, and choose XLA's options."""
 
+import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,12 +19,14 @@ _OPTIONS: dict[str, Any] = {
     # The older emitters compile the loop in half the time, to faster code.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
+    # The highest level takes a third longer to compile, for the same speed.
+    "xla_backend_optimization_level": 2,
 }
 _ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _IN_ONE_FUNCTION = {
-    # Only without threads does XLA write out small matrix products in tiles.
+    # Only without threads does XLA write out fast matrix products itself.
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting"
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
 }
 
 
@@ -76,7 +79,12 @@ def compile_for_cpu(
 
 @cache
 def compiler_options() -> dict[str, Any]:
-    """The tuning options that this version of XLA knows. They change speed alone."""
+    """The tuning options that this version of XLA knows. They change speed alone.
+
+    An option that the user has set in `XLA_FLAGS` is left to that.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    wanted = {name: value for name, value in _OPTIONS.items() if name not in flags}
     probe = jax.jit(lambda x: x).lower(np.int32(0))
 
     def are_known(options: dict[str, Any]) -> bool:
@@ -86,6 +94,6 @@ def compiler_options() -> dict[str, Any]:
             return False
         return True
 
-    if are_known(_OPTIONS):
-        return _OPTIONS
-    return {name: value for name, value in _OPTIONS.items() if are_known({name: value})}
+    if are_known(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if are_known({name: value})}
