@@ -1,7 +1,6 @@
 """A kernel: the work on one chunk of items, and the ways to make one."""
 
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -49,10 +48,10 @@ def array_kernel(function: Callable[..., Any], samples: int) -> Kernel:
 
 
 def in_pieces(function: Callable[[Any], Any], items: Any, most: int) -> Any:
-    """`function` of equal pieces of a tree with items first, joined again."""
+    """`function` of pieces of at `most` so many items of a tree, joined again."""
     count = len(jax.tree.leaves(items)[0])
-    pieces = spans(0, count, math.ceil(count / most))
-    return joined([function(take(items, span)) for span in pieces])
+    pieces = (slice(first, first + most) for first in range(0, count, most))
+    return joined([function(take(items, piece)) for piece in pieces])
 
 
 def joined(pieces: list[Any]) -> Any:

@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vbjax.tracing.scalars import with_small_axes
 
 SCALARS_UP_TO = 6
 """On a CPU, matrices up to this size are inverted entry by entry."""
+SELECTED_UP_TO = 12
+"""Above this size, a mask is faster as a factor than as a choice."""
 LAPACK_ABOVE = 96
 
 
@@ -54,7 +57,11 @@ def _eliminate(a: Array) -> tuple[Array, Array]:
         here, row = position(pivots) == k, jax.lax.dynamic_index_in_dim(a, k, keepdims=False)
         pivot = jax.lax.dynamic_index_in_dim(row, k)
         row = jnp.where(here, -1, row)
-        rest = jnp.where(here[:, None] | here[None], 0, a)
+        if size <= SELECTED_UP_TO:
+            rest = jnp.where(here[:, None] | here[None], 0, a)
+        else:
+            others = jax.lax.dynamic_index_in_dim(1 - np.eye(size, dtype=a.dtype), k, keepdims=False)
+            rest = a * outer(others, others).reshape(size, size, *[1] * (a.ndim - 2))
         update = outer(row, row * (1 / pivot))
         return rest - (mirrored(update) if size <= SCALARS_UP_TO else update), jnp.where(
             here, pivot, pivots

@@ -17,7 +17,7 @@ from vbjax.engine.derivatives import Covariances, Parts, Problem, Quadratic
 from vbjax.engine.linalg import inner, times
 from vbjax.engine.shortcut import with_shortcut
 from vbjax.engine.state import Args
-from vbjax.tracing.factors import factored
+from vbjax.tracing.factors import Factored, factored
 from vbjax.tracing.scalars import with_small_axes
 
 
@@ -71,12 +71,18 @@ def terms_at(problem: Problem, parts: Parts, args: Args) -> Terms:
 def find_separation(energy: derivatives.Energy, parts: Parts) -> Separation | None:
     """The separation that the trace of `energy` shows, if any."""
     if len(parts) == 1:
-        weights: Any = lambda _: [0.0, 1.0]  # noqa: E731
-        summaries: list[Callable[[Array], Array]] = [lambda last: energy((last,))]
-    elif found := factored(lambda blocks: energy(tuple(blocks)), parts):
-        weights, summaries = found
-    else:
-        return None
+        return single_summary(lambda last: energy((last,)))
+    found = factored(lambda blocks: energy(tuple(blocks)), parts)
+    return None if found is None else _by_autodiff(found)
+
+
+def single_summary(energy: Callable[[Array], Array]) -> Separation:
+    """The separation of an energy that has one block."""
+    return _by_autodiff(Factored(lambda _: [0.0, 1.0], [energy]))
+
+
+def _by_autodiff(found: Factored) -> Separation:
+    weights, summaries = found
     return Separation(
         weights=weights,
         summaries=lambda last: [summary(last) for summary in summaries],

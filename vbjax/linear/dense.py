@@ -8,11 +8,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from vbjax.engine.records import pytree
+from vbjax.linear.components import overlaps
 from vbjax.linear.noise import Components, Gram, Statistics
+
+LEAST_SHARE = 0.02
+"""No weight starts nearer to zero, where its slope vanishes."""
 
 
 class _Solved(NamedTuple):
@@ -51,6 +56,19 @@ class DenseComponents(Components):
             log_det=_log_det(parameters, self.matrices) + self.log_det,
         )
 
+    def first_guess(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each voxel's shape, its weights at unit scale, and the scale.
+
+        They are one step of Fisher scoring from equal weights, where V is the identity (MINQUE).
+        """
+        fixed = np.linalg.qr(self.columns)[0]
+        left = residuals - residuals @ fixed @ fixed.T
+        squares = np.sum(left @ self.matrices * left, axis=-1)
+        weights = (np.linalg.pinv(overlaps(self.matrices, fixed)[0]) @ squares).T
+        weights = np.maximum(weights, LEAST_SHARE * np.abs(weights).sum(1, keepdims=True))
+        roots, scale = np.sqrt(weights), weights.sum(1)
+        return roots / roots.sum(1, keepdims=True), weights / scale[:, None], scale
+
     def _solve(self, weights: Array, given: Array) -> _Solved:
         root = _root(jax.lax.stop_gradient(weights), self.matrices)
         estimate = cho_solve((root, True), given)
@@ -65,12 +83,13 @@ def _form(a: _Solved, b: _Solved) -> Array:
 
 def _root(weights: Array, matrices: Array) -> Array:
     covariance = sum(weight * matrix for weight, matrix in zip(weights, matrices, strict=True))
-    return jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
+    return jax.lax.linalg.cholesky(covariance.T, symmetrize_input=False)
 
 
 def _inverse(weights: Array, matrices: Array) -> Array:
     root = _root(weights, matrices)
-    return cho_solve((root, True), jnp.eye(len(root), dtype=root.dtype))
+    # It is symmetric, and LAPACK leaves it by columns, so the transpose saves a copy.
+    return cho_solve((root, True), jnp.eye(len(root), dtype=root.dtype)).T
 
 
 @jax.custom_jvp
@@ -87,14 +106,17 @@ def _log_det_change(primals: tuple[Array, Array], tangents: tuple[Array, Array])
 @jax.custom_jvp
 def _traces(weights: Array, matrices: Array) -> Array:
     """tr(V⁻¹Qᵢ)."""
-    return matrices.reshape(len(matrices), -1) @ _inverse(weights, matrices).T.ravel()
+    return matrices.reshape(len(matrices), -1) @ _inverse(weights, matrices).ravel()
 
 
 @_traces.defjvp
 def _traces_change(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     weights, matrices = primals
     inverse = _inverse(weights, matrices)
-    products = [inverse * jnp.diagonal(matrices[0])[None], *(inverse @ Q for Q in matrices[1:-1])]
-    products.append(inverse - sum(products))
-    overlaps = jnp.einsum("iab,jba->ij", jnp.stack(products), jnp.stack(products))
-    return _traces(*primals), -overlaps @ tangents[0]
+    first = jnp.diagonal(matrices[0])
+    rights = [inverse * first[None], *(inverse @ Q for Q in matrices[1:-1])]
+    lefts = [inverse * first[:, None], *(product.T for product in rights[1:])]
+    rights.append(inverse - sum(rights))
+    lefts.append(inverse - sum(lefts))
+    pairs = jnp.array([[jnp.sum(left * right) for right in rights] for left in lefts])
+    return _traces(*primals), -pairs @ tangents[0]

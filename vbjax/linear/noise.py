@@ -206,63 +206,6 @@ class Ar1(Serial):
         return Restricted(jnp.sum(f * voxel.squares) - explained, log_det, log_det + of_design)
 
 
-@pytree
-class Arma11(Serial):
-    """Exact ARMA(1,1), in the sine basis where S has the eigenvalues s.
-
-    With D = 1 + θ² + θs and u± = (first scan ± last scan)/√2, at unit innovation variance
-
-        V⁻¹ = (1 + φ² - φs)/D - Σ± φ(φ + θ)(1 + φθ) / (1 + φθ u±ᵀD⁻¹u±) · D⁻¹u± u±ᵀD⁻¹.
-
-    `edges` holds u±ᵀBₖU, `edge_counts` u±ᵀBₖu±, and a voxel's `extra` u±ᵀBₖr.
-    """
-
-    names = ("variance", "phi", "theta")
-    is_linear = False
-    eigenvalues: Any
-    counts: Any
-    edges: Any
-    edge_counts: Any
-
-    def shapes(self) -> np.ndarray:
-        phi, theta = np.meshgrid(np.linspace(-1.2, 1.44, 12), np.linspace(-0.73, 0.7, 13))
-        return np.column_stack([phi.ravel(), theta.ravel()])
-
-    def coefficients(self, parameters: Any) -> tuple[Any, Any]:
-        return self._terms(parameters)[:2]
-
-    def design(self, parameters: Any) -> Any:
-        xp, (_, _, reciprocal, gain) = namespace(parameters), self._terms(parameters)
-        edge = xp.tensordot(reciprocal, self.edges, 1)
-        return super().design(parameters) - sum(
-            g * xp.outer(e, e) for g, e in zip(gain, edge, strict=True)
-        )
-
-    def gram(self, parameters: Any, voxel: Statistics) -> Gram:
-        _, _, reciprocal, gain = self._terms(parameters)
-        edge, own = (
-            jnp.tensordot(reciprocal, self.edges, 1),
-            jnp.sum(voxel.extra * reciprocal[None], 1),
-        )
-        design, cross, residual, log_det = super().gram(parameters, voxel)
-        cross -= jnp.sum((gain * own)[:, None] * edge, 0)
-        return Gram(design, cross, residual - jnp.sum(gain * own**2), log_det)
-
-    def _terms(self, parameters: Any) -> tuple[Any, Any, Any, Any]:
-        xp, (variance, phi, theta) = namespace(parameters), parameters
-        innovation = variance * (1 - phi**2) / (1 + 2 * phi * theta + theta**2)
-        moving = 1 + theta**2 + theta * self.eigenvalues
-        reciprocal = 1 / moving
-        corner = 1 + phi * theta * xp.sum(self.edge_counts * reciprocal[None], 1)
-        log_det = xp.sum(self.counts * xp.log(moving)) + xp.sum(xp.log(corner))
-        return (
-            (1 + phi**2 - phi * self.eigenvalues) * reciprocal * (1 / innovation),
-            log_det + self.scans * xp.log(innovation) - xp.log1p(-(phi**2)),
-            reciprocal,
-            phi * (phi + theta) * (1 + phi * theta) / (corner * innovation),
-        )
-
-
 def _inverse_form(A: Any, b: Any) -> tuple[Any, Any]:
     """bᵀA⁻¹b and ln|A|. A step of refinement carries two derivatives, so the inverse needs none."""
     inverse, log_det = inverse_and_log_det(A)

@@ -16,7 +16,8 @@ from vbjax.engine.arrays import namespace
 from vbjax.engine.derivatives import Parts, Quadratic
 from vbjax.engine.linalg import inner, inverse_and_log_det, occam, times
 from vbjax.engine.state import Args
-from vbjax.engine.terms import Separation
+from vbjax.engine.terms import Separation, single_summary
+from vbjax.linear.arma import Arma11
 from vbjax.linear.components import at_zero
 from vbjax.linear.noise import PHI_LIMIT, Components, Gram, Noise, Serial, Statistics
 
@@ -72,6 +73,15 @@ class Collapsed:
             return anchor - sum(self.terms(self.parameters(parts[0], args), args)) / 2
         misfit, log_det = self.terms(noise.from_shape(shape), args)
         return anchor - (self.count(args) * jnp.log(misfit) + log_det) / 2
+
+    def separation(self, args: Args) -> Separation | None:
+        """See `engine.terms`. The only summary is the energy, for which ARMA has a short way."""
+        noise, voxel = args.shared.noise, args.item.statistics
+        found = single_summary(lambda shape: self.energy((shape,), args))
+        if not isinstance(noise, Arma11) or self.method == "em" or voxel.squares.ndim > 1:
+            return found
+        is_restricted = self.method == "reml"
+        return found._replace(quadratics=lambda shape: [noise.profile(shape, voxel, is_restricted)])
 
     def count(self, args: Args) -> Any:
         """The number of dimensions in which the data have a density."""

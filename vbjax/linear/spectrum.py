@@ -66,8 +66,8 @@ def choose_nodes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def node_products(spectrum: Spectrum, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each node's matrix Bₖ: Uᵀ Bₖ U, and Uᵀ Bₖ with the nodes' rows end to end."""
+    """For each node's matrix Bₖ: Uᵀ Bₖ U, and Uᵀ Bₖ with each column's nodes end to end."""
     turned = multiply(spectrum.rotation, columns)
-    spread = (spectrum.weights[:, :, None] * turned[:, None]).reshape(len(turned), -1)
-    shape = (len(spectrum.nodes), columns.shape[1], columns.shape[1])
-    return (spread.T @ turned).reshape(shape), multiply(spectrum.rotation.T, spread).T
+    spread = (spectrum.weights[:, None] * turned[:, :, None]).reshape(len(turned), -1)
+    products = (spread.T @ turned).reshape(columns.shape[1], len(spectrum.nodes), -1)
+    return np.ascontiguousarray(products.swapaxes(0, 1)), multiply(spectrum.rotation.T, spread).T

@@ -7,6 +7,7 @@ import numpy as np
 
 from vbjax.engine.matrices import diagonal_of, multiply, whitener
 from vbjax.linear import noise as models
+from vbjax.linear.arma import Arma11
 from vbjax.linear.components import residual_traces
 from vbjax.linear.dense import DenseComponents
 from vbjax.linear.design import Basis
@@ -98,7 +99,7 @@ def _arma11(basis: Basis) -> Setup:
     products, to_cross = node_products(Spectrum(sines, nodes, weights, 0.0), U)
     ends = np.array([sines[:, 0] + sines[:, -1], sines[:, 0] - sines[:, -1]]) / np.sqrt(2)
     to_edges = ends[:, None] * weights.T @ sines
-    noise = models.Arma11(
+    noise = Arma11(
         products=products,
         scans=float(scans),
         eigenvalues=2 * (nodes[:, 0] - nodes[:, 1]),
@@ -109,15 +110,14 @@ def _arma11(basis: Basis) -> Setup:
 
     def statistics(r: np.ndarray) -> Statistics:
         squares = np.square(sines @ r).T @ weights
-        return Statistics(
-            _cross(r, to_cross, len(nodes)), squares, np.moveaxis(to_edges @ r, -1, 0)
-        )
+        edges = _cross(r, to_edges.reshape(-1, scans), len(nodes))
+        return Statistics(_cross(r, to_cross, len(nodes)), squares, edges)
 
     return Setup(basis, noise, statistics, np.ones(3))
 
 
 def _cross(r: np.ndarray, to_cross: np.ndarray, nodes: int) -> np.ndarray:
-    return (r.T @ to_cross.T).reshape(r.shape[1], nodes, -1).swapaxes(1, 2)
+    return (r.T @ to_cross.T).reshape(r.shape[1], -1, nodes)
 
 
 def _nodes(spectrum: Spectrum) -> models.Nodes:

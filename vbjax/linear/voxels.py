@@ -20,6 +20,7 @@ from vbjax.engine.state import Args
 from vbjax.engine.status import Status, is_usable
 from vbjax.linear import objective
 from vbjax.linear.ar1 import fit_ar1
+from vbjax.linear.dense import DenseComponents
 from vbjax.linear.noise import Ar1, Components, Statistics, TwoComponents
 from vbjax.linear.objective import Collapsed, Common, Variational, Voxel
 from vbjax.linear.statistics import Setup
@@ -154,7 +155,7 @@ class Glm:
         if self.method == "vb":
             count = len(self.setup.units)
             problem, estimate = Variational((count, size - count)), objective.estimate_gaussians
-        elif size <= 2:
+        else:
             # The loop's last Newton step squares the error, and the results are taken after it.
             settings = replace(settings, tolerance=settings.tolerance_in_force**0.5)
         search = loop_kernel(problem, settings, Args(voxel, self.common)) if size else None
@@ -199,13 +200,16 @@ class Glm:
             )
 
         index, scale = self._best_shape(statistics, len(Y))
-        starts, voxels = noise.shapes()[index], Voxel(statistics)
+        starts, unit = noise.shapes()[index], self._grid[0][index]
+        if isinstance(noise, DenseComponents):
+            starts, unit, scale = noise.first_guess(statistics.extra)
+        voxels = Voxel(statistics)
         if self.method in ("em", "vb"):
             precision = np.outer((summary.scale / self._prior_scale(summary)) ** 2, basis.precision)
             voxels = Voxel(statistics, -summary.coefficients / summary.scale[:, None], precision)
             starts = np.column_stack([np.log(scale), starts])
         if self.method == "vb":
-            parameters = objective.rescale(noise, self._grid[0][index], scale[:, None])
+            parameters = objective.rescale(noise, unit, scale[:, None])
             voxels = voxels._replace(hyperprior_mean=self._hyperprior_mean(summary))
             starts = np.column_stack(
                 [objective.to_unbounded(noise, parameters), self._start_of_delta(voxels, index)]

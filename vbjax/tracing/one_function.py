@@ -20,7 +20,7 @@ from vbjax.tracing import factorisations, lapack, products, scalars
 from vbjax.tracing.equations import equations, flat_program, rewritten
 from vbjax.tracing.repeats import without_repeats
 
-MOST_ENTRIES = 100_000
+MOST_ENTRIES = 500_000
 MOST_PRODUCTS = 4e6
 """With a larger array or matrix product, XLA's own kernels and threads are faster."""
 _NEED_RUNTIME = {"sort", "top_k", "approx_top_k", "fft", "ffi_call", *lapack.NAMES}
