@@ -5,6 +5,7 @@ that lie side by side in memory. A batched LAPACK call on a 4 x 4 matrix costs m
 models, and is not safe to make from two threads at once, so only large matrices go to LAPACK.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,6 @@ from vbjax.tracing.scalars import with_small_axes
 
 SCALARS_UP_TO = 6
 """On a CPU, matrices up to this size are inverted entry by entry."""
-SELECTED_UP_TO = 12
-"""Above this size, a mask is faster as a factor than as a choice."""
 LAPACK_ABOVE = 96
 
 
@@ -52,22 +51,23 @@ def _eliminate(a: Array) -> tuple[Array, Array]:
     if size == 1:
         return 1 / a, a[0]
 
+    axes = np.eye(size, dtype=a.dtype).reshape(size, size, *[1] * (a.ndim - 2))
+
     def pivot_on(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         a, pivots = carry
-        here, row = position(pivots) == k, jax.lax.dynamic_index_in_dim(a, k, keepdims=False)
-        pivot = jax.lax.dynamic_index_in_dim(row, k)
-        row = jnp.where(here, -1, row)
-        if size <= SELECTED_UP_TO:
-            rest = jnp.where(here[:, None] | here[None], 0, a)
-        else:
-            others = jax.lax.dynamic_index_in_dim(1 - np.eye(size, dtype=a.dtype), k, keepdims=False)
-            rest = a * outer(others, others).reshape(size, size, *[1] * (a.ndim - 2))
+        pick = partial(jax.lax.dynamic_index_in_dim, index=k, allow_negative_indices=False)
+        row = pick(a)[0]
+        pivot = pick(row)
+        # Factors of 0 and 1 serve as masks, since choices would compile to branches.
+        here = pick(axes)[0]
+        others = 1 - here
+        row = row * others - here
         update = outer(row, row * (1 / pivot))
-        return rest - (mirrored(update) if size <= SCALARS_UP_TO else update), jnp.where(
-            here, pivot, pivots
-        )
+        if size <= SCALARS_UP_TO:
+            update = mirrored(update)
+        return a * others[:, None] * others[None] - update, pivots * others + pivot * here
 
-    a, pivots = jax.lax.fori_loop(0, size, pivot_on, (a, a[0]))
+    a, pivots = jax.lax.fori_loop(0, size, pivot_on, (a, jnp.zeros_like(a[0])))
     return -a, pivots
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vbjax.engine import derivatives
-from vbjax.engine.derivatives import Covariances, Parts, Problem, Quadratic
+from vbjax.engine.derivatives import Covariances, Parts, Problem, Quadratic, Value
 from vbjax.engine.linalg import inner, times
 from vbjax.engine.shortcut import with_shortcut
 from vbjax.engine.state import Args
@@ -85,9 +85,14 @@ def _by_autodiff(found: Factored) -> Separation:
     weights, summaries = found
     return Separation(
         weights=weights,
-        summaries=lambda last: [summary(last) for summary in summaries],
-        quadratics=lambda last: [derivatives.quadratic(summary, last) for summary in summaries],
+        summaries=on_scalars(lambda last: [summary(last) for summary in summaries]),
+        quadratics=on_scalars(lambda last: [derivatives.quadratic(s, last) for s in summaries]),
     )
+
+
+def on_scalars(function: Callable[[Array], Value]) -> Callable[[Array], Value]:
+    """A function of one block, marked so that a CPU takes the block's parameters one by one."""
+    return lambda part: with_small_axes(function, len(part))(part)
 
 
 class General:
@@ -126,13 +131,12 @@ class Separable:
 
     def __init__(self, separation: Separation, parts: Parts) -> None:
         self._last = len(parts) - 1
-        size = len(parts[-1])
         self._weights = separation.weights
         outer_size = sum(map(len, parts[:-1]))
         # Derivatives by a single parameter are scalars already.
         self._small = partial(with_small_axes, limit=outer_size) if outer_size > 1 else lambda f: f
-        self._summaries = with_small_axes(separation.summaries, size)
-        self._quadratics = with_small_axes(separation.quadratics, size)(parts[-1])
+        self._summaries = separation.summaries
+        self._quadratics = separation.quadratics(parts[-1])
         self._values = [summary.value for summary in self._quadratics]
 
     def energies(self, parts: Parts) -> list[Quadratic]:
@@ -188,7 +192,9 @@ class Separable:
 def _weighted(weights: Any, summaries: Any) -> Array:
     total, *factors = weights
     for factor, summary in zip(factors, summaries, strict=True):
-        total = total + (jnp.tensordot(factor, summary, 1) if jnp.ndim(factor) else factor * summary)
+        total = total + (
+            jnp.tensordot(factor, summary, 1) if jnp.ndim(factor) else factor * summary
+        )
     return total
 
 

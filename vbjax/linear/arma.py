@@ -16,9 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbjax.engine import derivatives
 from vbjax.engine.arrays import namespace
-from vbjax.engine.derivatives import Quadratic
+from vbjax.engine.derivatives import Quadratic, quadratic
 from vbjax.engine.linalg import inner, inverse_and_log_det, outer, times
 from vbjax.engine.records import pytree
 from vbjax.linear.noise import Gram, Serial, Statistics
@@ -28,9 +27,8 @@ SUMS = 4
 
 
 class _Shared(NamedTuple):
-    """At `theta`: the four sums of u±ᵀBₖu±, and ln|D| to second order."""
+    """What follows from θ alone: the four sums of u±ᵀBₖu±, and ln|D| to second order."""
 
-    theta: Array
     corners: Array
     log_det: Quadratic
 
@@ -81,13 +79,10 @@ class Arma11(Serial):
 
     def gram(self, parameters: Any, voxel: Statistics) -> Gram:
         rows, shared = self._rows(parameters[2])
-        weights = partial(_weights, self.scans, shared)
-        if isinstance(parameters, jax.Array):
-            weights = with_small_axes(weights, SUMS)
-        return _gram(self._sums(rows, voxel), weights(parameters))
+        return _gram(self._sums(rows, voxel), _weights(self.scans, shared, parameters))
 
     def profile(self, shape: Array, voxel: Statistics, is_restricted: bool) -> Quadratic:
-        """The energy of `objective.Collapsed` to second order, at a fifth of autodiff's cost.
+        """The energy of `objective.Collapsed` to second order, with the derivatives of its matrices by hand.
 
         That is -½(N ln m + ln|V| + ln|A|), with A = UᵀV⁻¹U and the misfit m at the best δ.
         """
@@ -115,14 +110,16 @@ class Arma11(Serial):
         plain += precision * (sums.residual - 2 * sums.cross @ delta)
         edges = sums.edges.reshape(2 * SUMS, -1)
         left = sums.own_edges.ravel() - edges @ delta
-        between = (edges @ spread @ edges.T + precision * outer(left, left)).reshape(SUMS, 2, SUMS, 2)
+        between = (edges @ spread @ edges.T + precision * outer(left, left)).reshape(
+            SUMS, 2, SUMS, 2
+        )
 
         def held(at: Array) -> Array:
             mixture, reciprocal, gain, of_noise = weights(at)
             corners = [inner(reciprocal, times(between[:, i, :, i], reciprocal)) for i in (0, 1)]
             return -(inner(mixture, plain) - inner(gain, jnp.stack(corners)) + of_noise) / 2
 
-        local = with_small_axes(partial(derivatives.quadratic, held), SUMS)(shape)
+        local = quadratic(held, shape)
 
         # What they give back as they follow.
         slopes = jax.tree.map(lambda *each: jnp.stack(each), *map(change_of_gram, changes))
@@ -136,7 +133,7 @@ class Arma11(Serial):
         return Quadratic(value, local.gradient, local.precision - response / 2)
 
     def _rows(self, theta: Any) -> tuple[Any, _Shared]:
-        """The weights of the four sums at each node, and what follows from θ alone."""
+        """The weights of the four sums at each node, at a θ that is held fixed."""
         xp = namespace(theta)
         theta = theta if xp is np else jax.lax.stop_gradient(theta)
         moving = 1 + theta**2 + theta * self.eigenvalues
@@ -147,7 +144,7 @@ class Arma11(Serial):
             [xp.ones_like(slope), fraction, -fraction * slope, fraction * (slope**2 - reciprocal)]
         )
         logs = xp.stack([xp.log(moving), slope, slope**2 - 2 * reciprocal]) @ self.counts
-        return rows, _Shared(theta, rows @ self.edge_counts.T, Quadratic(*logs))
+        return rows, _Shared(rows @ self.edge_counts.T, Quadratic(*logs))
 
     def _sums(self, rows: Array, voxel: Statistics) -> _Sums:
         xp = namespace(rows)
@@ -167,7 +164,7 @@ class Arma11(Serial):
 def _weights(scans: Any, shared: _Shared, parameters: Any) -> _Weights:
     xp = namespace(parameters)
     variance, phi, theta = parameters
-    step = theta - shared.theta
+    step = 0.0 if xp is np else _departure(theta)
     constant = np.eye(SUMS)[0]
     fraction = xp.stack([xp.zeros_like(step), xp.ones_like(step), step, step**2])
     reciprocal = (constant - theta * fraction) / (1 + theta**2)
@@ -181,6 +178,15 @@ def _weights(scans: Any, shared: _Shared, parameters: Any) -> _Weights:
         gain=phi * (phi + theta) * (1 + phi * theta) / (corners * innovation),
         log_det=log_det + scans * xp.log(innovation) - xp.log1p(-(phi**2)),
     )
+
+
+@jax.custom_jvp
+def _departure(theta: Array) -> Array:
+    """θ less its value where the sums were taken: a zero that changes as θ does."""
+    return jnp.zeros_like(theta)
+
+
+_departure.defjvp(lambda theta, change: (_departure(*theta), change[0]))
 
 
 def _gram(sums: _Sums, weights: _Weights) -> Gram:

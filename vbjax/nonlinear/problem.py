@@ -18,7 +18,7 @@ from vbjax.engine.energy import interleave
 from vbjax.engine.linalg import diagonal, inner, inverse_and_log_det, mirrored, occam, times
 from vbjax.engine.matrices import diagonal_of, multiply
 from vbjax.engine.state import Args
-from vbjax.engine.terms import Separation
+from vbjax.engine.terms import Separation, on_scalars
 from vbjax.engine.tracing import Traced
 from vbjax.nonlinear.gaps import ItemNoise
 from vbjax.nonlinear.noise import Noise
@@ -189,11 +189,14 @@ class ModelProblem:
             prior = self.prior_quadratic(x, args)
             if not self.gauss_newton:
                 return [prior, *(quadratic(partial(misfit, Q), x) for Q in components)]
-            linear = self.linearise(x, args)
+            linear = on_scalars(partial(self.linearise, args=args))(x)
             each = (_products(Q, linear, args) for Q in components)
             return [prior, *(Quadratic(eQe, -2 * JQe, -2 * JQJ) for eQe, JQe, JQJ in each)]
 
-        return Separation(weights, summaries, quadratics)
+        if self.sizes[-1] > SMALL:
+            # The Jacobian still gains from its zeros, but its products are best left whole.
+            return Separation(weights, summaries, quadratics)
+        return Separation(weights, on_scalars(summaries), on_scalars(quadratics))
 
     def prior_quadratic(self, x: Any, args: Args) -> Quadratic:
         """ln p(θ) to second order."""

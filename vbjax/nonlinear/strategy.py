@@ -7,6 +7,7 @@ result leaves a doubt, and the free energy decides between them.
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -18,7 +19,7 @@ from jax import Array
 from vbjax.engine.arrays import namespace
 from vbjax.engine.attempts import FIRST, Remedy, Strategy, has_status, is_new
 from vbjax.engine.blocks import split
-from vbjax.engine.linalg import diagonal, inner, norm
+from vbjax.engine.linalg import SCALARS_UP_TO, diagonal, inner, norm
 from vbjax.engine.proposals import Proposal, Record, Review, begin_at
 from vbjax.engine.state import Args, Solution
 from vbjax.engine.status import Status, is_usable
@@ -158,8 +159,10 @@ def _variance(args: Args) -> Array:
 
 def _review(problem: ModelProblem, args: Args, start: Array, solution: Solution) -> Review:
     """Look for the marks of a wrong optimum in the residuals and the posterior."""
-    look = partial(_marks, problem, args)
-    return with_small_axes(look, problem.sizes[-1])(start, solution)
+    look: Callable[..., Review] = partial(_marks, problem, args)
+    if problem.sizes[-1] <= SCALARS_UP_TO:
+        look = with_small_axes(look, problem.sizes[-1])
+    return look(start, solution)
 
 
 def _marks(problem: ModelProblem, args: Args, start: Array, solution: Solution) -> Review:

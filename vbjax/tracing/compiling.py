@@ -37,10 +37,11 @@ class Compiled:
     executable: jax.stages.Compiled
     structure: Any
     thread_safe: bool
-    is_one_function: bool
+    is_one_function: bool = False
+    constants: Sequence[jax.Array] = ()
 
     def __call__(self, *arguments: Any) -> Any:
-        results = self.executable(*jax.tree.leaves(arguments))
+        results = self.executable(*self.constants, *jax.tree.leaves(arguments))
         return self.structure.unflatten(results[: self.structure.num_leaves])
 
 
@@ -64,9 +65,12 @@ def compile_for_cpu(
     leaves = jax.tree.leaves(like)
     if serial and (whole := one_function.for_one_function(program)):
         with suppress(jax.errors.JaxRuntimeError):  # the usual way is slower, but always open
-            lowered = jax.jit(one_function.tagged(whole)).lower(*leaves)
+            constants = jax.device_put(whole.consts)
+            lowered = jax.jit(one_function.tagged(whole.jaxpr)).lower(*constants, *leaves)
             executable = lowered.compile(compiler_options() | _IN_ONE_FUNCTION)
-            return Compiled(executable, structure, thread_safe=True, is_one_function=True)
+            return Compiled(
+                executable, structure, thread_safe=True, is_one_function=True, constants=constants
+            )
 
     program = one_function.for_runtime(program)
     owners = [i for i, argument in enumerate(like) for _ in jax.tree.leaves(argument)]
@@ -74,7 +78,7 @@ def compile_for_cpu(
     lowered = jax.jit(core.jaxpr_as_fun(program), donate_argnums=donated).lower(*leaves)
     thread_safe = not one_function.calls_out(program.jaxpr)
     options = compiler_options() | ({} if alone or not thread_safe else _ON_ONE_CORE)
-    return Compiled(lowered.compile(options), structure, thread_safe, is_one_function=False)
+    return Compiled(lowered.compile(options), structure, thread_safe)
 
 
 @cache

@@ -80,21 +80,22 @@ def _size(atom: Any) -> int:
     return int(atom.aval.size)
 
 
-def tagged(program: core.ClosedJaxpr) -> Callable[..., list[jax.Array]]:
+def tagged(jaxpr: core.Jaxpr) -> Callable[..., list[jax.Array]]:
     """The program, as a call that XLA is asked to compile as one function.
 
-    It has one more result, which means nothing, and comes last.
+    It takes the program's constants first, and has one more result, which means nothing. XLA aborts
+    the process if such a function has an argument that it does not read. So the last result reads
+    them all, and none may be a constant, which XLA would copy into the function.
     """
-    flat = core.jaxpr_as_fun(flat_program(program.jaxpr))
+    flat = core.jaxpr_as_fun(flat_program(jaxpr))
 
     def whole(*arguments: jax.Array) -> list[jax.Array]:
         arguments = tuple(a if a.size else jnp.zeros(a.shape, a.dtype) for a in arguments)
-        # XLA aborts the process if the function has an argument that it does not read.
         witness = sum(map(_first_entry, arguments), jnp.float32(0))
         return [*flat(*arguments), witness]
 
     def call(*arguments: jax.Array) -> list[jax.Array]:
-        *results, witness = jax.jit(whole)(*program.consts, *arguments)
+        *results, witness = jax.jit(whole)(*arguments)
         # The tag goes to the operation that made this value, which is the call.
         return [*results, set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")]
 
@@ -114,7 +115,7 @@ def is_available() -> bool:
     try:
         with jax.core.eval_context():
             program = jax.make_jaxpr(lambda x: x * x)(np.int32(1))
-            probe = jax.jit(tagged(program)).lower(np.int32(1)).compile()
+            probe = jax.jit(tagged(program.jaxpr)).lower(np.int32(1)).compile()
         return "xla_cpu_small_call" in (probe.as_text() or "")
     except (jax.errors.JaxRuntimeError, TypeError, ValueError):
         return False

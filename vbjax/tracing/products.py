@@ -76,7 +76,9 @@ def _tiles(matrix: Array, axis: int, longest: int) -> Array:
     margins = [(0, 0), (0, 0)]
     margins[axis] = (0, count * length - matrix.shape[axis])
     return jnp.moveaxis(
-        jnp.pad(matrix, margins).reshape(*matrix.shape[:axis], count, length, *matrix.shape[axis + 1 :]),
+        jnp.pad(matrix, margins).reshape(
+            *matrix.shape[:axis], count, length, *matrix.shape[axis + 1 :]
+        ),
         axis,
         0,
     )

@@ -51,7 +51,9 @@ def without_repeats(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
             before = core.Var(aval)
             keeping = {"call_jaxpr": _keeping(aval)}
             equations.append(equation.replace(outvars=[before]))
-            equations.append(equation.replace(primitive=closed_call_p, invars=[before], params=keeping))
+            equations.append(
+                equation.replace(primitive=closed_call_p, invars=[before], params=keeping)
+            )
         else:
             copied[result] = chain
             equations.append(equation)

@@ -16,8 +16,9 @@ from vbjax.tracing.entrywise import operate, total
 from vbjax.tracing.graph import Graph
 
 Shape = tuple[int, ...]
-MOST_PRODUCTS = 256
-"""A matrix product with more sums over the samples than this is left to a matrix routine."""
+MOST_PRODUCTS = 4096
+MOST_SUMS = 256
+"""A matrix product stays whole if it has more scalar products, or more sums over the samples."""
 
 
 def _broadcast(graph: Graph, equation: JaxprEqn, inputs: list[Value], grid: Shape) -> Any:
@@ -142,7 +143,8 @@ def _dot(graph: Graph, equation: JaxprEqn, inputs: list[Value], grid: Shape) -> 
     length = _summed_samples(inputs[0], summed[0])
     if any(value.dtype != dtype for value in inputs) or dtype.kind == "b":
         return None
-    if length is not None and np.prod(grid) > MOST_PRODUCTS:
+    terms = np.prod([inputs[0].grid[axis] for axis in summed[0]])
+    if np.prod(grid) * terms > (MOST_PRODUCTS if length is None else MOST_SUMS):
         return None
 
     def as_matrices(side: int) -> np.ndarray:
