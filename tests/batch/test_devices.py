@@ -67,7 +67,7 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
     class LoweredError(Exception):
         pass
 
-    def export(function, *like, donate=()):
+    def export(function, *like, **options):
         exported = jax.export.export(jax.jit(function), platforms=["cuda"], disabled_checks=[])
         texts.append(exported(*like).mlir_module())
         return None, True
@@ -96,9 +96,9 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
                 call()
     finally:
         lanes._plan.cache_clear(), mapping._compile.cache_clear()
-    assert len(texts) == 2 * len(calls) + 1
+    assert sum("@jit_advance" in text for text in texts) == len(calls)
     calls = {name for text in texts for name in re.findall(r"custom_call @(\w+)", text)}
-    assert calls, "the temporal rule calls cuSOLVER"
+    assert calls, "dense noise components call cuSOLVER"
     assert all(name.startswith("cu") and "callback" not in name for name in calls), calls
 
 
@@ -107,6 +107,8 @@ def test_out_of_memory_halves_the_chunk(monkeypatch):
     Y, compile_kernel, sizes = decay_data(300), lanes.compile_kernel, []
 
     def limited(function, queue, *rest, **options):
+        if not isinstance(queue, lanes.Queue):
+            return compile_kernel(function, queue, *rest, **options)
         sizes.append(size := queue.waiting.shape[1])
 
         def fail(*_):

@@ -112,11 +112,14 @@ def test_progress(capsys):
 
 
 @pytest.mark.timeout(200, method="thread")
-@pytest.mark.parametrize("size", [4, 12, 24])
-def test_an_energy_that_calls_lapack_does_not_hang(size):
+@pytest.mark.parametrize(("size", "by_eigenvalues"), [(4, False), (12, True), (70, False)])
+def test_an_energy_that_calls_lapack_does_not_hang(size, by_eigenvalues):
     def energy(params, y):
-        V = jnp.exp(params["a"]) * jnp.eye(size) + jnp.exp(params["b"])
-        log_det = 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(V))).sum()
+        V = jnp.exp(params["a"]) * jnp.diag(np.linspace(1, 2, size)) + jnp.exp(params["b"])
+        if by_eigenvalues:  # no plain loop replaces this, so the items go side by side
+            log_det = jnp.log(jnp.linalg.eigvalsh(V)).sum()
+        else:
+            log_det = 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(V))).sum()
         return (
             -(
                 log_det
@@ -127,7 +130,7 @@ def test_an_energy_that_calls_lapack_does_not_hang(size):
         )
 
     data, init = (
-        np.random.default_rng(0).normal(size=(6000 // size**2 * 4, size)),
+        np.random.default_rng(0).normal(size=(6000 // size**2 * 4 + 8, size)),
         dict.fromkeys("abm", 0.0),
     )
     fits = vb.fit_batch(energy, init, data, threads=4, chunk_size=64, blocks=["m"])

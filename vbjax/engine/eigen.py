@@ -4,7 +4,6 @@ import itertools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from vbjax.engine.linalg import diagonal, outer
@@ -25,7 +24,7 @@ def eigen(a: Array) -> tuple[Array, Array]:
     if size > ROTATIONS_UP_TO:
         values, vectors = jnp.linalg.eigh(a)
         return values, vectors
-    pairs = np.array(list(itertools.combinations(range(size), 2)), np.int32)
+    pairs = jnp.array(list(itertools.combinations(range(size), 2)), jnp.int32)
 
     def rotate(carry: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
         a, rows = carry

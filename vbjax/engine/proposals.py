@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vbjax.engine.arrays import namespace
-from vbjax.engine.derivatives import Problem
 from vbjax.engine.state import Args, Attempt, Solution, Start
 
 SWEEPS_AN_ATTEMPT = 400
@@ -32,7 +31,7 @@ class Review(NamedTuple):
     close: Any
 
 
-Reviewer = Callable[[Problem, Args, Any, Solution], Review]
+Reviewer = Callable[[Any, Args, Any, Solution], Review]
 """From a fit's problem, arguments, start and solution to its review."""
 
 

@@ -112,8 +112,8 @@ def blank_start(problem: Problem, dtype: Any) -> Start:
 
 def blank_attempt(problem: Problem, dtype: Any) -> Attempt:
     """The report before the first sweep."""
-    number = np.zeros((), dtype)
-    covariances = tuple(np.zeros((size, size), dtype) for size in problem.sizes)
+    number: Any = np.zeros((), dtype)
+    covariances: Any = tuple(np.zeros((size, size), dtype) for size in problem.sizes)
     solution = Solution(
         mean=np.zeros(sum(problem.sizes), dtype),
         posterior=Laplace(covariances, number, number),

@@ -78,7 +78,7 @@ def find_separation(energy: derivatives.Energy, parts: Parts) -> Separation | No
 
 def single_summary(energy: Callable[[Array], Array]) -> Separation:
     """The separation of an energy that has one block."""
-    return _by_autodiff(Factored(lambda _: [0.0, 1.0], [energy]))
+    return _by_autodiff(Factored(lambda _: [jnp.zeros(()), jnp.ones(())], [energy]))
 
 
 def _by_autodiff(found: Factored) -> Separation:
@@ -157,7 +157,7 @@ class Separable:
             return self._mixed(weights), lambda part: _weighted(weights, self._summaries(part))
 
         # ½ tr(Σ s_θθ) for each summary s.
-        shifts = [0.0] * len(self._values)
+        shifts = [jnp.zeros(()) for _ in self._values]
         if (covariance := covariances.get(self._last)) is not None:
             shifts = [-_trace(s.precision, covariance) / 2 for s in self._quadratics]
 

@@ -82,7 +82,7 @@ class Arma11(Serial):
         return _gram(self._sums(rows, voxel), _weights(self.scans, shared, parameters))
 
     def profile(self, shape: Array, voxel: Statistics, is_restricted: bool) -> Quadratic:
-        """The energy of `objective.Collapsed` to second order, with the derivatives of its matrices by hand.
+        """The energy of `objective.Collapsed` to second order, faster than by autodiff alone.
 
         That is -½(N ln m + ln|V| + ln|A|), with A = UᵀV⁻¹U and the misfit m at the best δ.
         """
@@ -190,7 +190,7 @@ _departure.defjvp(lambda theta, change: (_departure(*theta), change[0]))
 
 
 def _gram(sums: _Sums, weights: _Weights) -> Gram:
-    def mixed(mixture: Array, four: Array) -> Array:
+    def mixed(mixture: Array, four: Array) -> Any:
         return sum(mixture[i] * four[i] for i in range(SUMS))
 
     edges = mixed(weights.reciprocal, sums.edges)

@@ -4,6 +4,7 @@ Autodiff would take two products of full matrices for each weight. Here the firs
 of all the terms cost one inverse, and one product for each component beyond the second.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -82,7 +83,7 @@ def _form(a: _Solved, b: _Solved) -> Array:
 
 
 def _root(weights: Array, matrices: Array) -> Array:
-    covariance = sum(weight * matrix for weight, matrix in zip(weights, matrices, strict=True))
+    covariance = reduce(jnp.add, map(jnp.multiply, weights, matrices))
     return jax.lax.linalg.cholesky(covariance.T, symmetrize_input=False)
 
 

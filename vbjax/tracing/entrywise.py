@@ -43,6 +43,7 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 _COMMUTATIVE = ("add", "mul")
 _IN_LAX: dict[str, Callable[..., Any]] = {
     "add": lax.add,
+    "sub": lax.sub,
     "mul": lax.mul,
     "div": lax.div,
     "neg": lax.neg,
@@ -68,7 +69,7 @@ def operate(
     If `zeros_absorb`, zero times anything is zero, even times NaN.
     """
     name = "add" if name == "add_any" else name
-    if name in _IN_NUMPY and all(node.constant is not None for node in inputs):
+    if name in _IN_NUMPY and all(_can_fold(node, dtype) for node in inputs):
         with np.errstate(all="ignore"):
             return graph.constant(_IN_NUMPY[name](*(node.constant for node in inputs)), dtype)
     simpler = _simplified(graph, name, inputs, dtype, zeros_absorb)
@@ -89,6 +90,15 @@ def operate(
     return graph.node(name, inputs, shape, dtype, compute, settings)
 
 
+def _can_fold(node: Node, dtype: Any) -> bool:
+    """Whether NumPy gives what XLA would. They differ on a float that no such integer can hold."""
+    if node.constant is None:
+        return False
+    if node.dtype.kind == "f" and dtype.kind == "i":
+        return abs(float(node.constant)) < np.iinfo(dtype).max
+    return True
+
+
 def _simplified(
     graph: Graph, name: str, inputs: Sequence[Node], dtype: Any, zeros_absorb: bool
 ) -> Node | None:
@@ -104,8 +114,6 @@ def _simplified(
         return first
     if name == "add" and _is(first, 0):
         return last
-    if name == "sub" and _is(first, 0):
-        return operate(graph, "neg", [last], dtype)
     if name in ("mul", "div") and (_is(last, 1) or (_is(first, 0) and zeros_absorb)):
         return first
     if name == "mul" and (_is(first, 1) or (_is(last, 0) and zeros_absorb)):

@@ -38,7 +38,7 @@ def rule(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     size = max(length for shape in shapes for length in shape[len(batch) :])
     count = math.prod(batch)
     at_once = max(UNSHARED_COST // max(size, 1) ** 3, 1)
-    if count <= at_once:
+    if count <= at_once or any(0 in shape for shape in shapes):
         return None
 
     def in_groups(*arrays: Array) -> list[Array]:

@@ -54,13 +54,17 @@ def suits(program: core.ClosedJaxpr) -> bool:
 def calls_out(jaxpr: core.Jaxpr) -> bool:
     """Whether a program calls code that may not be safe in two threads at once."""
     names = (equation.primitive.name for equation in equations(jaxpr))
-    return any(name == "ffi_call" or "callback" in name for name in names)
+    return any(name == "ffi_call" or _calls_python(name) for name in names)
 
 
 def _needs_runtime(jaxpr: core.Jaxpr) -> bool:
     """Whether a program calls routines that one function cannot reach, such as Python's."""
     names = (equation.primitive.name for equation in equations(jaxpr))
-    return any(name in _NEED_RUNTIME or "callback" in name for name in names)
+    return any(name in _NEED_RUNTIME or _calls_python(name) for name in names)
+
+
+def _calls_python(name: str) -> bool:
+    return "callback" in name or name == "debug_print"
 
 
 def is_heavy(jaxpr: core.Jaxpr) -> bool:

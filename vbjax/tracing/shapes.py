@@ -22,10 +22,11 @@ MOST_SUMS = 256
 
 
 def _broadcast(graph: Graph, equation: JaxprEqn, inputs: list[Value], grid: Shape) -> Any:
+    axes = equation.params["broadcast_dimensions"]
     shape = [1] * len(grid)
-    for axis, length in zip(equation.params["broadcast_dimensions"], inputs[0].grid, strict=True):
+    for axis, length in zip(axes, inputs[0].grid, strict=True):
         shape[axis] = length
-    return inputs[0].entries().reshape(shape)
+    return inputs[0].entries().transpose(np.argsort(axes)).reshape(shape)
 
 
 def _reshape(graph: Graph, equation: JaxprEqn, inputs: list[Value], grid: Shape) -> Any:
