@@ -1,4 +1,6 @@
-"""Workload 1 and other curves: `fit_batch` against Optimistix and SciPy."""
+"""Workload 1 and other curves: `fit_batch` against hand-written Numba, Optimistix and SciPy."""
+
+from functools import partial
 
 import jax
 import numpy as np
@@ -6,6 +8,7 @@ import optimistix
 from scipy.optimize import least_squares
 
 import vbjax as vb
+from bench import by_hand
 from bench.curves import CURVES, TIMES
 from bench.measure import race, require
 from bench.summary import headline, table
@@ -13,11 +16,19 @@ from vbjax.batch.kernels import compile_kernel
 
 VOXELS, OPTIMISTIX_VOXELS, SCIPY_VOXELS = 100_000, 2_000, 500
 TARGETS = {
-    "your own energy": {"Optimistix": {"least": 3, "aim": 10}, "SciPy": {"least": 50, "aim": 200}},
-    "a Model": {"Optimistix": {"least": 4, "aim": 10}, "SciPy": {}},
+    "your own energy": {
+        "Numba": {"aim": 0.5},
+        "Optimistix": {"least": 3, "aim": 10},
+        "SciPy": {"least": 50, "aim": 200},
+    },
+    "a Model": {
+        "Numba": {"least": 0.5, "aim": 1.2},
+        "Optimistix": {"least": 4, "aim": 10},
+        "SciPy": {},
+    },
 }
 HEADER = [
-    *("curve", "parameters", "µs a voxel", "against Optimistix", "against SciPy"),
+    *("curve", "parameters", "µs a voxel", "against Numba", "against Optimistix", "against SciPy"),
     *("converged", "median sweeps", "compiling"),
 ]
 
@@ -48,8 +59,14 @@ def against_peers(name, curve, ours, title):
             [least_squares(curve.residuals, curve.centre, args=(y, np)).x for y in rows]
         )
 
+    with_numba = by_hand.solver(curve)
     runs = race(
-        {"ours": lambda: ours(curve, Y), "Optimistix": with_optimistix, "SciPy": with_scipy}
+        {
+            "ours": lambda: ours(curve, Y),
+            "Numba": lambda: with_numba(Y),
+            "Optimistix": with_optimistix,
+            "SciPy": with_scipy,
+        }
     )
     cold, warm, fits = runs.pop("ours")
     ratios = []
@@ -57,7 +74,7 @@ def against_peers(name, curve, ours, title):
         distance = np.abs(found - fits.mean["p"][: len(found)]) / fits.sd["p"][: len(found)]
         require(np.nanmedian(distance.max(axis=1)) < 0.1, f"{name} differs from {peer}")
         ratio = seconds / len(found) / (warm / VOXELS)
-        ratios.append(f"{ratio:.1f}×")
+        ratios.append(f"{ratio:.3g}×")
         if name == "two exponentials":
             headline(title, peer, ratio, drawn=True, **TARGETS[title][peer])
     return [
@@ -85,26 +102,33 @@ def floor(curve, tile=100):
     table("The floor of workload 1, in µs a voxel", header, [[*row, f"{ours / least:.1f}×"]])
 
 
-def step_rules(curve):
-    Y, rules = curve.simulate(20_000), ("levenberg-marquardt", "temporal", "newton")
-    runs = race({rule: lambda rule=rule: fit(curve, Y, step=rule) for rule in rules}, rounds=1)
-    rows = [
-        [
-            rule,
-            f"{warm / len(Y) * 1e6:.1f}",
-            f"{fits.converged.mean():.2%}",
-            f"{fits.iterations.mean():.1f}",
-        ]
-        for rule, (_, warm, fits) in runs.items()
-    ]
-    table("Step rules on workload 1", ["step", "µs a voxel", "converged", "mean sweeps"], rows)
+def other_options(curve):
+    Y = curve.simulate(20_000)
+    cases = {
+        "none": {},
+        '`step="temporal"`': {"step": "temporal"},
+        '`step="newton"`': {"step": "newton"},
+        "`check=True`": {"check": True},
+        "`importance_draws=200`": {"importance_draws": 200},
+    }
+    rows = []
+    for name, options in cases.items():
+        contenders = {
+            "all cores": partial(fit, curve, Y, **options),
+            "one core": partial(fit, curve, Y, threads=1, **options),
+        }
+        (_, warm, fits), (_, alone, _) = race(contenders, rounds=2).values()
+        speed = f"{warm / len(Y) * 1e6:.1f}", f"{alone / warm:.1f}×"
+        rows.append([name, *speed, f"{fits.converged.mean():.2%}", f"{fits.iterations.mean():.1f}"])
+    header = ["option", "µs a voxel", "against one core", "converged", "mean sweeps"]
+    table("Options on workload 1", header, rows)
 
 
 def main():
     rows = [against_peers(name, curve, fit, "your own energy") for name, curve in CURVES.items()]
     table("A user's energy over 100,000 voxels", HEADER, rows)
     floor(CURVES["two exponentials"])
-    step_rules(CURVES["two exponentials"])
+    other_options(CURVES["two exponentials"])
 
 
 if __name__ == "__main__":

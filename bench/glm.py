@@ -12,8 +12,8 @@ SCANS, REGRESSORS, VOXELS = 400, 10, 100_000
 TARGETS = {
     "AR(1), ReML": {"least": 5, "aim": 10, "drawn": True},
     "two components, ReML": {"least": 2, "aim": 5, "drawn": True},
-    "two components, VB": {"least": 1, "aim": 3},
-    "ARMA(1,1), ReML": {"least": 0.333, "aim": 1},
+    "two components, VB": {"least": 2, "aim": 4},
+    "ARMA(1,1), ReML": {"least": 1.5, "aim": 3, "drawn": True},
 }
 
 

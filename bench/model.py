@@ -1,4 +1,6 @@
-"""`Model`: workload 1, and one large fit against SciPy."""
+"""`Model`: the curves against the peers, more parameters, and one large fit."""
+
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,10 +23,32 @@ def as_model(curve):
 
 
 def peaks(p, t, xp):
-    """Sixteen Gaussian peaks on a line: 50 parameters."""
-    height, shift, log_width = (p[i:48:3, None] for i in range(3))
-    z = (t - np.arange(0.5, 16)[:, None] - shift) / (0.2 * xp.exp(log_width))
-    return xp.sum(xp.exp(height - z**2 / 2), axis=0) + p[48] + p[49] * t
+    """Gaussian peaks, one in each unit of time, on a line. Each peak has three parameters."""
+    height, shift, log_width = (p[i:-2:3, None] for i in range(3))
+    z = (t - np.arange(0.5, len(height))[:, None] - shift) / (0.2 * xp.exp(log_width))
+    return xp.sum(xp.exp(height - z**2 / 2), axis=0) + p[-2] + p[-1] * t
+
+
+def growth_with_parameters(samples=200):
+    """The time of a voxel with 1 to 16 peaks, at the same number of samples."""
+    rng = np.random.default_rng(0)
+    rows = []
+    seconds = {}
+    for size, voxels in (5, 20_000), (11, 5_000), (26, 1_000), (50, 400):
+        t = np.linspace(0, size // 3, samples)
+        truths = 0.08 * rng.normal(size=(voxels, size))
+        Y = rng.normal([peaks(truth, t, np) for truth in truths], 0.05)
+        prior = {"p": vb.Normal(np.zeros(size), 1.0)}
+        model = vb.Model(lambda params, t: peaks(params["p"], t, jnp), prior)
+        ((cold, warm, fits),) = race({size: partial(model.fit_batch, Y, t)}).values()
+        distance = np.abs(fits.mean["p"] - truths) / fits.sd["p"]
+        require(np.nanmedian(distance) < 1, f"{size} parameters are not recovered")
+        seconds[size] = warm / voxels
+        speed = f"{seconds[size] * 1e6:.0f}", f"{seconds[size] / seconds[5]:.0f}×"
+        rows.append([size, *speed, f"{fits.converged.mean():.2%}", f"{cold - warm:.1f} s"])
+    headline("time for a Model of 50 parameters", "5", seconds[50] / seconds[5], most=150)
+    header = ["parameters", "µs a voxel", "against 5", "converged", "compiling"]
+    table(f"A Model of peaks, with {samples} samples", header, rows)
 
 
 def large_fit():
@@ -57,14 +81,13 @@ def large_fit():
 
 def main():
     rows = []
-    for name in "two exponentials", "three peaks":
-        model = as_model(CURVES[name])
+    for name, curve in CURVES.items():
+        model = as_model(curve)
         rows.append(
-            against_peers(
-                name, CURVES[name], lambda _, Y, m=model: m.fit_batch(Y, TIMES), "a Model"
-            )
+            against_peers(name, curve, lambda _, Y, m=model: m.fit_batch(Y, TIMES), "a Model")
         )
     table("A Model over 100,000 voxels", HEADER, rows)
+    growth_with_parameters()
     large_fit()
 
 

@@ -44,7 +44,12 @@ def figure(rows):
     labels, ratios = [f"{what}, against {peer}" for what, peer, _ in rows], [r[2] for r in rows]
     bars = ax.barh(labels, [ratio - 1 for ratio in ratios], left=1, height=0.65)
     ax.bar_label(bars, [f"{ratio:.3g}×" for ratio in ratios], padding=3)
-    ax.set(xscale="log", xlim=(1, 2.5 * max(ratios)), xlabel="times as fast, in the same run")
+    ax.set(
+        xscale="log",
+        xlim=(min(1, 0.4 * min(ratios)), 2.5 * max(ratios)),
+        xlabel="times as fast, in the same run",
+    )
+    ax.axvline(1, color="black", linewidth=0.8)
     ax.xaxis.set_major_formatter("{x:g}×")
     ax.spines[["top", "right"]].set_visible(False)
     ax.invert_yaxis()

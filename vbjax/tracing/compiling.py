@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -23,7 +23,7 @@ _OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 2,
 }
 _ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_IN_ONE_FUNCTION = {
+_IN_ONE_FUNCTION: dict[str, Any] = {
     # Only without threads does XLA write out fast matrix products itself.
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
@@ -66,7 +66,8 @@ def compile_for_cpu(
     if serial and (whole := one_function.for_one_function(program)):
         with suppress(jax.errors.JaxRuntimeError):  # the usual way is slower, but always open
             constants = jax.device_put(whole.consts)
-            lowered = jax.jit(one_function.tagged(whole.jaxpr)).lower(*constants, *leaves)
+            call = _named_after(function, one_function.tagged(whole.jaxpr))
+            lowered = jax.jit(call).lower(*constants, *leaves)
             executable = lowered.compile(compiler_options() | _IN_ONE_FUNCTION)
             return Compiled(
                 executable, structure, thread_safe=True, is_one_function=True, constants=constants
@@ -75,10 +76,23 @@ def compile_for_cpu(
     program = one_function.for_runtime(program)
     owners = [i for i, argument in enumerate(like) for _ in jax.tree.leaves(argument)]
     donated = [leaf for leaf, owner in enumerate(owners) if owner in donate]
-    lowered = jax.jit(core.jaxpr_as_fun(program), donate_argnums=donated).lower(*leaves)
+    call = _named_after(function, core.jaxpr_as_fun(program))
+    lowered = jax.jit(call, donate_argnums=donated).lower(*leaves)
     thread_safe = not one_function.calls_out(program.jaxpr)
     options = compiler_options() | ({} if alone or not thread_safe else _ON_ONE_CORE)
     return Compiled(lowered.compile(options), structure, thread_safe)
+
+
+def _named_after(original: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, under the name by which JAX's logs and profiles would know the `original`."""
+
+    def call(*arguments: jax.Array) -> Any:
+        return function(*arguments)
+
+    while isinstance(original, partial):
+        original = original.func
+    call.__name__ = getattr(original, "__name__", "kernel")
+    return call
 
 
 @cache

@@ -9,7 +9,7 @@ is differentiated twice and once a sweep, and the trace terms need only the weig
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -106,7 +106,7 @@ def _read(program: core.ClosedJaxpr, inputs: Sequence[_Form]) -> list[_Form]:
 
     def look_up(atom: Any) -> _Form:
         if isinstance(atom, core.Literal):
-            return _plain(jnp.asarray(atom.val, atom.aval.dtype))
+            return _plain(jnp.asarray(atom.val, cast(jax.core.ShapedArray, atom.aval).dtype))
         return forms[atom]
 
     for equation in jaxpr.eqns:
@@ -209,7 +209,7 @@ def _combined(equation: core.JaxprEqn, inputs: list[_Form]) -> _Form:
     else:
         # A product of sums is not multiplied out, since its terms could cancel.
         raise _EntangledError
-    offsets = [offset for _, offset in pieces if offset is not None]
+    offsets: list[Any] = [offset for _, offset in pieces if offset is not None]
     terms = tuple(term for some, _ in pieces for term in some)
     return _Form(None, True, True, terms, sum(offsets[1:], offsets[0]) if offsets else None)
 

@@ -4,8 +4,9 @@ Each rule gets the equation, its inputs and the shape of its result's entries. I
 entries, or None if it would have to cut or join the axis of samples.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -57,16 +58,16 @@ def _slice(graph: Graph, equation: JaxprEqn, inputs: list[Value], grid: Shape) -
     options = equation.params
     strides = options["strides"] or [1] * len(grid)
     spans = map(slice, options["start_indices"], options["limit_indices"], strides)
-    return value.entries()[(*spans, ...)]
+    return value.entries()[_window(spans)]
 
 
 def _dynamic_slice(graph: Graph, equation: JaxprEqn, inputs: list[Value], grid: Shape) -> Any:
     value, *indices = inputs
-    starts = [index.entries()[()].constant for index in indices]
+    starts = [index.entries().item().constant for index in indices]
     if any(start is None for start in starts) or not _keeps_samples(equation, value):
         return None
     starts = list(np.clip(starts, 0, np.subtract(value.grid, grid)))
-    return value.entries()[(*map(slice, starts, np.add(starts, grid)), ...)]
+    return value.entries()[_window(map(slice, starts, np.add(starts, grid)))]
 
 
 def _concatenate(graph: Graph, equation: JaxprEqn, inputs: list[Value], grid: Shape) -> Any:
@@ -108,7 +109,7 @@ def _pad(graph: Graph, equation: JaxprEqn, inputs: list[Value], grid: Shape) -> 
     spans = [
         slice(low, n - high, gap + 1) for n, (low, high, gap) in zip(grid, margins, strict=True)
     ]
-    padded[(*spans, ...)] = value.entries()
+    padded[_window(spans)] = value.entries()
     return padded
 
 
@@ -166,6 +167,11 @@ def _totals(graph: Graph, terms: np.ndarray, length: int | None) -> np.ndarray:
     for index in np.ndindex(totals.shape):
         totals[index] = total(graph, list(terms[index]), length)
     return totals
+
+
+def _window(spans: Iterable[slice]) -> tuple[slice | EllipsisType, ...]:
+    """An index that gives an array even where there are no axes."""
+    return (*spans, ...)
 
 
 def _summed_samples(value: Value, axes: Any) -> int | None:
