@@ -9,7 +9,7 @@ import numpy as np
 import vbjax as vb
 from bench.measure import once, require, resident_bytes
 from bench.summary import table
-from vbjax.engine.runtime import MOST_COMPILATIONS
+from vbjax.core.runtime import MOST_COMPILATIONS
 
 FITS = 2000
 SHAPES = MOST_COMPILATIONS + 36

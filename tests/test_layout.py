@@ -6,10 +6,15 @@ from tests.support import ROOT
 
 LAYERS = [
     {"_version", "errors"},
-    {"files", "tracing"},
+    {"files"},
+    {"core"},
+    {"tracing"},
+    {"priors"},
+    {"results"},
     {"engine"},
     {"batch"},
-    {"linear", "nonlinear", "selection"},
+    {"energy"},
+    {"linear", "nonlinear", "selection", "dynamics"},
     {"models", "plot"},
     {"imaging"},
     {"cli"},

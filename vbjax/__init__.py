@@ -8,13 +8,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from vbjax._version import __version__ as __version__
-from vbjax.engine import forks as _forks  # noqa: F401  (it must be watching before any fork)
+from vbjax.core import forks as _forks  # noqa: F401  (it must be watching before any fork)
 
 if TYPE_CHECKING:
     from vbjax._api import *  # noqa: F403
-    from vbjax.imaging.fmri import fit_fmri as fit_fmri
+    from vbjax.imaging.fmri.first_level import fit_fmri as fit_fmri
 
-_HEAVY = {"fit_fmri": "vbjax.imaging.fmri"}
+_HEAVY = {"fit_fmri": "vbjax.imaging.fmri.first_level"}
 
 
 def __getattr__(name: str) -> Any:

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import vbjax as vb
 from bench.curves import CURVES, TIMES
 from tests.support import DECAY_INIT, ROOT, assert_same_posterior, decay_data, decay_energy, lags
-from vbjax.batch import jobs, lanes, mapping, places
+from vbjax.batch import devices, jobs, mapping, vmap_driver
 from vbjax.batch.kernels import Kernel
 from vbjax.batch.local import Station
 
@@ -55,7 +55,7 @@ def accelerated(monkeypatch):
     """The accelerator path on the one CPU."""
 
     def make(device, precision, count, most):
-        return [places.Place(jax.devices()[0], precision, 256, 2**28)]
+        return [devices.Place(jax.devices()[0], precision, 256, 2**28)]
 
     monkeypatch.setattr(jobs, "make_places", make)
 
@@ -75,7 +75,7 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
     def stop(*_):
         raise LoweredError
 
-    for module in lanes, mapping:
+    for module in vmap_driver, mapping:
         monkeypatch.setattr(module, "compile_kernel", export)
     monkeypatch.setattr(Station, "work", stop)
     Y, X, Q = decay_data(2), np.column_stack([np.ones(32), TIMES]), 0.5 ** lags(32)
@@ -95,7 +95,7 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
             with pytest.raises(LoweredError):
                 call()
     finally:
-        lanes._plan.cache_clear(), mapping._compile.cache_clear()
+        vmap_driver._plan.cache_clear(), mapping._compile.cache_clear()
     assert sum("@jit_advance" in text for text in texts) == len(calls)
     calls = {name for text in texts for name in re.findall(r"custom_call @(\w+)", text)}
     assert calls, "dense noise components call cuSOLVER"
@@ -104,10 +104,10 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
 
 @pytest.mark.usefixtures("accelerated")
 def test_out_of_memory_halves_the_chunk(monkeypatch):
-    Y, compile_kernel, sizes = decay_data(300), lanes.compile_kernel, []
+    Y, compile_kernel, sizes = decay_data(300), vmap_driver.compile_kernel, []
 
     def limited(function, queue, *rest, **options):
-        if not isinstance(queue, lanes.Queue):
+        if not isinstance(queue, vmap_driver.Queue):
             return compile_kernel(function, queue, *rest, **options)
         sizes.append(size := queue.waiting.shape[1])
 
@@ -118,7 +118,7 @@ def test_out_of_memory_halves_the_chunk(monkeypatch):
             fail()  # while compiling
         return (fail, True) if size > 64 else compile_kernel(function, queue, *rest, **options)
 
-    monkeypatch.setattr(lanes, "compile_kernel", limited)
+    monkeypatch.setattr(vmap_driver, "compile_kernel", limited)
     with pytest.warns(vb.FitWarning, match="out of memory"):
         fits = vb.fit_batch(lambda p, y: -((p["m"] - y) ** 2).sum() / 2, {"m": 0.0}, Y)
     assert sizes == [256, 128, 64]
@@ -129,7 +129,7 @@ def test_one_item_that_does_not_fit_is_an_error():
     def work(chunk, check):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
 
-    station = Station(lambda: Kernel(work, 1, True), places.Place(jax.devices()[0], items=1))
+    station = Station(lambda: Kernel(work, 1, True), devices.Place(jax.devices()[0], items=1))
     with pytest.raises(MemoryError, match="cannot hold"):
         station.work([np.zeros(3)], None)
 
@@ -164,7 +164,7 @@ def test_what_float32_cannot_fit_is_fitted_again_in_float64():
 
 
 def test_float32_products_keep_all_their_digits_on_a_gpu():
-    with places.Place(jax.devices()[0], "float32").entered():
+    with devices.Place(jax.devices()[0], "float32").entered():
         square = jax.jit(lambda a: a @ a).trace(np.eye(3, dtype="f4"))
         assert "HIGHEST" in square.lower(lowering_platforms=("cuda",)).as_text()
 

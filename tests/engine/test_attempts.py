@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import vbjax as vb
-from vbjax.engine import single
+from vbjax.engine import solve
 
 
 def product(p, y):
@@ -92,7 +92,7 @@ def test_an_interrupt_is_seen_long_before_the_last_sweep(monkeypatch):
             raise KeyboardInterrupt
         return float(len(readings))
 
-    monkeypatch.setattr(single, "time", type("Clock", (), {"perf_counter": staticmethod(clock)}))
+    monkeypatch.setattr(solve, "time", type("Clock", (), {"perf_counter": staticmethod(clock)}))
     with pytest.raises(KeyboardInterrupt):
         vb.fit(
             lambda p: p["a"] ** 2 - p["a"] ** 4 / 4 - 2 * p["a"],

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import vbjax as vb
-from vbjax.engine.gaussianity import _axes
+from vbjax.engine.checks.gaussianity import _axes
 
 
 def log_gamma(params, shape):

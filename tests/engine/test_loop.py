@@ -13,7 +13,8 @@ from scipy import optimize, stats
 import vbjax as vb
 from bench.curves import CURVES
 from tests.support import TIMES, indicators, reference
-from vbjax.engine import derivatives, linalg
+from vbjax.core import small_linalg
+from vbjax.engine import derivatives
 
 RULES = ["levenberg-marquardt", "temporal", "newton"]
 
@@ -40,7 +41,7 @@ def test_a_linear_gaussian_model_is_exact(seed, step):
     check_linear(seed, 3, step)
 
 
-@pytest.mark.parametrize("size", [1, 17, linalg.LAPACK_ABOVE + 1])
+@pytest.mark.parametrize("size", [1, 17, small_linalg.LAPACK_ABOVE + 1])
 def test_blocks_of_any_size_are_exact(size):
     check_linear(0, size)
 

@@ -10,7 +10,7 @@ from jax.scipy.stats import norm, t
 from numpy.testing import assert_allclose
 
 from tests.support import TIMES
-from vbjax.engine.eigen import eigen
+from vbjax.core.eigen import eigen
 from vbjax.engine.terms import General, Separable, terms_at
 
 Y = np.exp(-TIMES) + 0.1 * np.cos(TIMES**3)

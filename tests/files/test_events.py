@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from tests.support import real_data
 from vbjax import FitWarning, InputError
 from vbjax.files.events import read_confounds, read_events
-from vbjax.imaging.designs import read_contrasts, read_design
+from vbjax.imaging.fmri.design import read_contrasts, read_design
 
 
 @pytest.mark.filterwarnings("ignore:.*left out")

@@ -15,8 +15,9 @@ import vbjax as vb
 from tests.stored.make import checkpointed, readings
 from vbjax.batch import checkpoints
 from vbjax.cli.main import main
-from vbjax.engine import records, result
+from vbjax.core import records
 from vbjax.files import folders
+from vbjax.results import fit as result
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/readings.json"))
 FITS = [path for release in RELEASES for path in sorted(release.glob("fits/*.npz"))]

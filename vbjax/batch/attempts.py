@@ -7,21 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vbjax.batch import places
+from vbjax.batch import devices
 from vbjax.batch.kernels import Check, Kernel, take
-from vbjax.batch.lanes import lanes_kernel
 from vbjax.batch.mapping import abstract, is_best_serial, map_kernel
-from vbjax.batch.serial import serial_kernel
-from vbjax.engine import attempts
-from vbjax.engine.advice import explaining_derivatives
-from vbjax.engine.blocks import split
-from vbjax.engine.covariance import marginal_sd
-from vbjax.engine.derivatives import Problem
-from vbjax.engine.proposals import Proposal, Record, begin_at
-from vbjax.engine.runtime import keep_compiled
-from vbjax.engine.solve import Settings, void
-from vbjax.engine.state import Args, Solution
-from vbjax.engine.status import Status
+from vbjax.batch.serial_driver import serial_kernel
+from vbjax.batch.vmap_driver import lanes_kernel
+from vbjax.core.layout import split
+from vbjax.core.runtime import keep_compiled
+from vbjax.core.status import Status
+from vbjax.engine.attempts import plan as attempts
+from vbjax.engine.attempts.proposals import Proposal, Record, begin_at
+from vbjax.engine.options import Settings, void
+from vbjax.engine.problem import Args, Problem
+from vbjax.results.covariance import marginal_sd
+from vbjax.results.outcome import Solution
+from vbjax.tracing.messages import explaining_derivatives
 
 SINGLE_ROUNDING = 0.01
 """The rounding error, in posterior SDs and in the free energy, that float32 may leave."""
@@ -37,7 +37,7 @@ def loop_kernel(problem: Problem, settings: Settings, like: Args, explore: bool 
     plan = attempts.make_plan(problem, settings, explore)
     driver = (
         serial_kernel
-        if _suits_one_core(problem, *abstract(like), places.current())
+        if _suits_one_core(problem, *abstract(like), devices.current())
         else lanes_kernel
     )
     with explaining_derivatives():
@@ -95,7 +95,7 @@ def loop_kernel(problem: Problem, settings: Settings, like: Args, explore: bool 
 
 
 @keep_compiled
-def _suits_one_core(problem: Problem, structure: Any, shapes: Any, place: places.Place) -> bool:
+def _suits_one_core(problem: Problem, structure: Any, shapes: Any, place: devices.Place) -> bool:
     """Whether to fit one item after another, and not many side by side."""
     like = structure.unflatten(shapes)
 

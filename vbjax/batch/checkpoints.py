@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from vbjax._version import __version__
+from vbjax.batch.items import Source
 from vbjax.batch.options import CheckpointFolder
-from vbjax.batch.sources import Source
-from vbjax.engine import records
-from vbjax.engine.fingerprint import digest_tree
+from vbjax.core import records
+from vbjax.core.fingerprint import digest_tree
 from vbjax.errors import FitWarning, InputError
 from vbjax.files.atomic import exclusive
 from vbjax.files.store import DamagedFileError, read_store, write_store

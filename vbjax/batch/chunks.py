@@ -13,11 +13,11 @@ import jax
 import numpy as np
 
 from vbjax.batch.checkpoints import Checkpoint
+from vbjax.batch.devices import host
+from vbjax.batch.items import Source, count_items
 from vbjax.batch.kernels import Check, Kernel, spans
 from vbjax.batch.local import Local, one_blas_thread
 from vbjax.batch.options import BatchOptions, check_options
-from vbjax.batch.places import host
-from vbjax.batch.sources import Source, count_items
 from vbjax.files.memory import require_memory
 
 PROGRESS_AFTER_SECONDS = 2.0

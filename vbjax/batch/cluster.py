@@ -15,9 +15,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 from vbjax._version import __version__
+from vbjax.batch.devices import make_places
 from vbjax.batch.kernels import Check, Kernel
 from vbjax.batch.local import Local, one_blas_thread
-from vbjax.batch.places import make_places
 from vbjax.errors import FitWarning, InputError, require_extra
 
 CONNECT_SECONDS, SILENT_SECONDS = 10.0, 120.0

@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from vbjax.batch.items import Source, count_items
 from vbjax.batch.kernels import Check, spans, take
-from vbjax.batch.sources import Source, count_items
-from vbjax.engine.status import Status
+from vbjax.core.status import Status
 
 MOST_PROBES = 10_000
 MOST_ERRORS = 64

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 from vbjax.batch.checkpoints import open_checkpoint
 from vbjax.batch.chunks import Runner, run
 from vbjax.batch.cluster import open_cluster
+from vbjax.batch.devices import make_places
 from vbjax.batch.isolation import Isolating
+from vbjax.batch.items import Source, count_items
 from vbjax.batch.kernels import Kernel
 from vbjax.batch.local import Local
 from vbjax.batch.options import CheckpointFolder, JobOptions
-from vbjax.batch.places import make_places
-from vbjax.batch.sources import Source, count_items
 
 HOST_BYTES, ACCELERATOR_BYTES, CLUSTER_BYTES = 32e6, 256e6, 8e6
 """The most data in a chunk."""

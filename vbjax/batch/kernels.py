@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from vbjax.batch import places
+from vbjax.batch import devices
 from vbjax.tracing.compiling import compile_for_cpu
 
 BLOCK_BYTES = 2.4e6
@@ -35,7 +35,7 @@ def compile_kernel(
 
     A `serial` function works on one item at a time.
     """
-    if not places.current().is_cpu:
+    if not devices.current().is_cpu:
         return jax.jit(function, donate_argnums=donate).lower(*like).compile(), True
     compiled = compile_for_cpu(function, like, donate=donate, serial=serial, alone=False)
     return compiled, compiled.thread_safe

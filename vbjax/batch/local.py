@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from vbjax.batch.devices import THREADS_A_DEVICE, Place
 from vbjax.batch.isolation import is_from_callback
 from vbjax.batch.kernels import Check, Kernel, in_pieces, take
-from vbjax.batch.places import THREADS_A_DEVICE, Place
-from vbjax.engine.status import Status
+from vbjax.core.status import Status
 from vbjax.errors import FitWarning
 from vbjax.files.limits import usable_cores
 

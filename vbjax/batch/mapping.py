@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vbjax.batch import places
+from vbjax.batch import devices
 from vbjax.batch.kernels import Kernel, compile_kernel, in_pieces, padded
-from vbjax.engine.runtime import keep_compiled
-from vbjax.engine.state import Args
+from vbjax.core.runtime import keep_compiled
+from vbjax.engine.problem import Args
 from vbjax.tracing import one_function
 
 TILE_ENTRIES = 24_000
@@ -33,7 +33,7 @@ def map_kernel(
 
     `in_tiles` has even a CPU take items side by side, so that they share what is not their own.
     """
-    run, safe, size = _compile(function, static, in_tiles, *abstract(like), places.current())
+    run, safe, size = _compile(function, static, in_tiles, *abstract(like), devices.current())
     shared = jax.device_put(like.shared)
 
     def work(items: Any, check: Callable[[], None]) -> Any:
@@ -69,7 +69,7 @@ def count_items(*trees: Any) -> int:
 
 def is_best_serial(function: Callable[[Args], Any], like: Args) -> bool:
     """Whether the current place should apply `function` to one item after another."""
-    return places.current().is_host and one_function.suits(jax.make_jaxpr(function)(like))
+    return devices.current().is_host and one_function.suits(jax.make_jaxpr(function)(like))
 
 
 def count_lanes(function: Callable[[Args], Any], like: Args, copies: int = 1) -> int:
@@ -82,7 +82,7 @@ def count_lanes(function: Callable[[Args], Any], like: Args, copies: int = 1) ->
     # Below some 50 lanes the cost of starting each operation outweighs that of missing the cache.
     worthwhile = min(56, 16 * TILE_ENTRIES // (largest * copies))
     lanes = min(max(in_cache, worthwhile, 1), MOST_LANES)
-    if not (place := places.current()).is_host:
+    if not (place := devices.current()).is_host:
         need = 2 * LIVE_ARRAYS * largest * copies * jnp.result_type(float).itemsize
         lanes = min(
             1 << max(place.memory // need, 1).bit_length() - 1, ACCELERATOR_LANES, place.items
@@ -97,7 +97,7 @@ def _compile(
     in_tiles: bool,
     structure: Any,
     shapes: Any,
-    place: places.Place,
+    place: devices.Place,
 ) -> tuple[Any, bool, int]:
     like = structure.unflatten(shapes)
     one = jax.jit(lambda args: function(static, args))  # traced once for all that follows

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypedDict
 
-from vbjax.batch.places import find_devices
-from vbjax.engine import runtime
-from vbjax.engine.arrays import positive_integer
-from vbjax.engine.solve import TOLERANCES, FitOptions, Settings, make_settings
+from vbjax.batch.devices import find_devices
+from vbjax.core import runtime
+from vbjax.core.validation import positive_integer
+from vbjax.engine.options import TOLERANCES, FitOptions, Settings, make_settings
 from vbjax.errors import InputError, refuse_unknown_options, require_extra, unknown_name
 
 

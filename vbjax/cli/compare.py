@@ -4,8 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from vbjax.errors import InputError
-from vbjax.imaging.comparison import compare_results
-from vbjax.imaging.results import ImageResults
+from vbjax.imaging.model_maps import compare_results
+from vbjax.imaging.output import ImageResults
 
 
 def run(arguments: Namespace) -> ImageResults:

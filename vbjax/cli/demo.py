@@ -10,15 +10,15 @@ import numpy as np
 from jax.scipy.stats import norm
 
 from vbjax.cli.job import job_options
-from vbjax.cli.voxel_fits import fit_voxels
-from vbjax.engine.result import Fit
-from vbjax.imaging.figures import map_figure
-from vbjax.imaging.fit_report import fit_sections
-from vbjax.imaging.images import Voxels, load_image, load_region
-from vbjax.imaging.maps import posterior_maps, usable_only
-from vbjax.imaging.report import Section
-from vbjax.imaging.results import ImageResults
-from vbjax.imaging.spaces import Region
+from vbjax.imaging.io.geometry import Region
+from vbjax.imaging.io.images import Voxels, load_image, load_region
+from vbjax.imaging.io.maps import posterior_maps, usable_only
+from vbjax.imaging.output import ImageResults
+from vbjax.imaging.report.figures import map_figure
+from vbjax.imaging.report.page import Section
+from vbjax.imaging.report.posteriors import fit_sections
+from vbjax.imaging.voxelwise import fit_voxels
+from vbjax.results.fit import Fit
 
 ECHO_TIMES = np.arange(10.0, 330.0, 10.0)
 NOISE_SD = 20.0

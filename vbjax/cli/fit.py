@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 
 from vbjax.batch.chunks import run_chunks
+from vbjax.batch.items import Source
 from vbjax.batch.kernels import array_kernel
-from vbjax.batch.sources import Source
 from vbjax.cli.job import job_options
 from vbjax.cli.model_file import faults_by_line, load_model_file
-from vbjax.cli.voxel_fits import fit_voxels
-from vbjax.engine.fingerprint import checksums, digest
+from vbjax.core.fingerprint import checksums, digest
 from vbjax.errors import FitWarning, InputError
 from vbjax.files.tables import read_array
-from vbjax.imaging.images import Image, Voxels, is_image_path, load_image, load_region
-from vbjax.imaging.maps import posterior_maps
-from vbjax.imaging.results import ImageResults
-from vbjax.imaging.spaces import Region, require_same_space
+from vbjax.imaging.io.geometry import Region, require_same_space
+from vbjax.imaging.io.images import Image, Voxels, is_image_path, load_image, load_region
+from vbjax.imaging.io.maps import posterior_maps
+from vbjax.imaging.output import ImageResults
+from vbjax.imaging.voxelwise import fit_voxels
 from vbjax.nonlinear.model import Model
 from vbjax.nonlinear.result import ModelFit
 
@@ -49,7 +49,7 @@ def run(arguments: Namespace) -> ImageResults:
         fit = fit_voxels(subject, data, **keywords, **options)
 
     def sections() -> list[Any]:
-        from vbjax.imaging.fit_report import curves_section, fit_sections
+        from vbjax.imaging.report.posteriors import curves_section, fit_sections
 
         curves = isinstance(fit, ModelFit) and fit.converged.any()
         more = [curves_section(subject, fit, region, data)] if curves else []

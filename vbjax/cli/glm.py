@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from vbjax.errors import InputError
 from vbjax.files.tables import read_array
-from vbjax.imaging.series import as_runs
+from vbjax.imaging.io.bold_run import as_runs
 
 if TYPE_CHECKING:
-    from vbjax.imaging.results import ImageResults
+    from vbjax.imaging.output import ImageResults
 
 PASSED_ON = (
     *("events", "design", "confounds", "confound_columns", "censor", "tr", "mask", "hrf", "scale"),
@@ -21,8 +21,8 @@ def run(arguments: Namespace) -> "ImageResults":
     series = as_runs(arguments.bold)
     series[0].read_ahead()  # before the slow imports below
     from vbjax.cli.job import job_options
-    from vbjax.imaging.designs import read_contrasts
-    from vbjax.imaging.fmri import fit_fmri
+    from vbjax.imaging.fmri.design import read_contrasts
+    from vbjax.imaging.fmri.first_level import fit_fmri
 
     contrasts: dict[str, Any] = (
         read_contrasts(arguments.contrast_file) if arguments.contrast_file else {}

@@ -3,8 +3,8 @@
 from argparse import Namespace
 
 from vbjax.cli.job import job_options
-from vbjax.imaging.group import fit_group
-from vbjax.imaging.results import ImageResults
+from vbjax.imaging.fmri.second_level import fit_group
+from vbjax.imaging.output import ImageResults
 
 
 def run(arguments: Namespace) -> ImageResults:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from vbjax.cli.model_settings import FileSettings, read_settings
-from vbjax.engine import runtime
+from vbjax.core import runtime
 from vbjax.errors import InputError
 from vbjax.nonlinear.model import Model
 

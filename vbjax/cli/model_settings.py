@@ -9,8 +9,8 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from vbjax.batch.energy import fit_batch
 from vbjax.batch.options import BatchFitOptions
+from vbjax.energy.batched import fit_batch
 from vbjax.errors import FitWarning, InputError
 from vbjax.nonlinear.model import Model
 

@@ -4,9 +4,9 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from vbjax.engine.status import is_usable
-from vbjax.engine.summary import count_statuses
-from vbjax.imaging.results import ImageResults
+from vbjax.core.status import is_usable
+from vbjax.imaging.output import ImageResults
+from vbjax.results.summary import count_statuses
 
 
 def write_results(arguments: Namespace, results: ImageResults, warnings: list[str]) -> bool:

@@ -1,45 +1,23 @@
 """The terms of Friston et al. (2007), A4.6 to A4.13, derived from the energy by autodiff."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vbjax.engine.linalg import Inverse, mirrored
+from vbjax.core.small_linalg import Inverse, mirrored
+from vbjax.engine.problem import Parts
+from vbjax.results.outcome import Laplace
 
 Value = TypeVar("Value")
 
-Parts = tuple[Array, ...]
-"""The parameters, as one flat vector for each block."""
 
 Covariances = dict[int, Array]
 """The covariance of each Gaussian block, by its number."""
 
 Energy = Callable[[Parts], Array]
-
-
-class Problem(Hashable, Protocol):
-    """What the loop needs to know of a model. All its arrays travel in `args`."""
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        """The number of parameters in each block, in the order of a sweep."""
-
-    @property
-    def points(self) -> tuple[bool, ...]:
-        """Which blocks are points, and not Gaussians."""
-
-    def expand(self, parts: Parts, args: Any) -> Any:
-        """Arrays that make L cheaper to differentiate near `parts`, or None."""
-
-    def energy(self, parts: Parts, args: Any, expansion: Any) -> Array:
-        """L, the log joint density.
-
-        Given an `expansion`, this may approximate L, but it keeps the value and gradient of L
-        as long as the last block stays where it was expanded.
-        """
 
 
 class Quadratic(NamedTuple):
@@ -48,14 +26,6 @@ class Quadratic(NamedTuple):
     value: Array
     gradient: Array
     precision: Array
-
-
-class Laplace(NamedTuple):
-    """The Gaussians of A4.7 and the free energies of A4.8 and A4.26; NaN where there are none."""
-
-    covariances: tuple[Array, ...]
-    free_energy: Array
-    adjusted_free_energy: Array
 
 
 def quadratic(f: Callable[[Array], Array], x: Array) -> Quadratic:

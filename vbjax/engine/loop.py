@@ -11,13 +11,15 @@ A point block has Σ = 0, which turns VB into EM, ReML or ML. All of this is wri
 import jax.numpy as jnp
 from jax import Array
 
-from vbjax.engine import derivatives, guards
-from vbjax.engine.blocks import split
-from vbjax.engine.derivatives import Problem, replace
-from vbjax.engine.linalg import invert
-from vbjax.engine.state import Args, Attempt, Solution, State
+from vbjax.core.layout import split
+from vbjax.core.small_linalg import invert
+from vbjax.engine import derivatives, safeguards
+from vbjax.engine.derivatives import replace
+from vbjax.engine.problem import Args, Problem
+from vbjax.engine.state import Attempt, State
 from vbjax.engine.steps import StepRule, climb
 from vbjax.engine.terms import terms_at
+from vbjax.results.outcome import Solution
 
 
 def sweep(
@@ -37,15 +39,15 @@ def sweep(
     }
 
     # Step μⁱ up I(ϑⁱ) = L + ½ Σ_{j≠i} tr(Σʲ L_jj).
-    survey = guards.survey(state, energies, inverses)
+    survey = safeguards.survey(state, energies, inverses)
     moves = []
     for i in range(len(parts)):
         local, variational_energy = terms.variational(parts, covariances, i)
-        trust = guards.trust(problem, state, survey, i)
+        trust = safeguards.trust(problem, state, survey, i)
         moves.append(climb(rule, variational_energy, local, parts[i], trust))
         parts = replace(parts, i, moves[i].mean)
 
-    state, status = guards.conclude(problem, state, moves, survey, tolerance)
+    state, status = safeguards.conclude(problem, state, moves, survey, tolerance)
     posterior = derivatives.laplace(energies[0].value, inverses, problem.points)
     solution = Solution(jnp.concatenate(parts), posterior, status, state.iterations)
     return state, Attempt(solution, energies[0].value)

@@ -5,19 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from vbjax.engine.arrays import namespace
-from vbjax.engine.derivatives import Laplace, Problem
-from vbjax.engine.extrapolation import Trail, empty_trail
+from vbjax.core.arrays import namespace
+from vbjax.engine.anderson import Trail, empty_trail
+from vbjax.engine.problem import Problem
 from vbjax.engine.stopping import RUNNING, Signs
+from vbjax.results.outcome import Laplace, Solution
 
 MOST_WAITS = 40
-
-
-class Args(NamedTuple):
-    """A problem's arrays: those of one `item`, and the `shared`."""
-
-    item: Any
-    shared: Any
 
 
 class Start(NamedTuple):
@@ -63,15 +57,6 @@ class State(NamedTuple):
     patience: Array
     blocked: Array
     iterations: Array
-
-
-class Solution(NamedTuple):
-    """What a sweep reports. The mean holds the blocks end to end."""
-
-    mean: Any
-    posterior: Laplace
-    status: Any
-    iterations: Any
 
 
 class Attempt(NamedTuple):

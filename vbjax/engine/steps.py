@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vbjax.core.eigen import eigen
+from vbjax.core.small_linalg import add_to_diagonal, diagonal, inner, invert, norm, outer, times
 from vbjax.engine.derivatives import Quadratic
-from vbjax.engine.eigen import eigen
-from vbjax.engine.linalg import add_to_diagonal, diagonal, inner, invert, norm, outer, times
 
 FIRST_RADIUS = 4
 """The least radius of a first step, in scaled coordinates."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbjax.engine.status import Status
+from vbjax.core.status import Status
 
 RUNNING = Status.NOT_FITTED.value
 SETTLED = 0.2

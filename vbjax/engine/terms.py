@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vbjax.core.small_axes import with_small_axes
+from vbjax.core.small_linalg import inner, times
 from vbjax.engine import derivatives
-from vbjax.engine.derivatives import Covariances, Parts, Problem, Quadratic, Value
-from vbjax.engine.linalg import inner, times
+from vbjax.engine.derivatives import Covariances, Quadratic, Value
+from vbjax.engine.problem import Args, Parts, Problem
 from vbjax.engine.shortcut import with_shortcut
-from vbjax.engine.state import Args
-from vbjax.tracing.factors import Factored, factored
-from vbjax.tracing.scalars import with_small_axes
+from vbjax.tracing.rewrites.factors import Factored, factored
 
 
 class Terms(Protocol):

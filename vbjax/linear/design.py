@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vbjax.batch.sources import Source
-from vbjax.engine import runtime
-from vbjax.engine.arrays import Leaf, as_finite
+from vbjax.batch.items import Source
+from vbjax.core import runtime
+from vbjax.core.data_tree import Leaf
+from vbjax.core.validation import as_finite
 from vbjax.errors import InputError
 
 RANK_TOLERANCE = 1e-11

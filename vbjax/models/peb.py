@@ -15,22 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import multivariate_normal
 
-from vbjax.engine import runtime
-from vbjax.engine.blocks import make_layout, split
-from vbjax.engine.covariance import BlockCovariance
-from vbjax.engine.distributions import Normal, moments
-from vbjax.engine.energy import fit as fit_energy
-from vbjax.engine.fingerprint import digest
-from vbjax.engine.linalg import inverse_and_log_det
-from vbjax.engine.matrices import dense, whitener
-from vbjax.engine.records import record
-from vbjax.engine.result import Fit, make_info, plain
-from vbjax.engine.summary import labels_of
+from vbjax.core import runtime
+from vbjax.core.fingerprint import digest
+from vbjax.core.layout import make_layout, split
+from vbjax.core.matrices import dense, whitener
+from vbjax.core.records import record
+from vbjax.core.small_linalg import inverse_and_log_det
+from vbjax.energy.single import fit as fit_energy
 from vbjax.errors import FitWarning, InputError, listing, unknown_name
 from vbjax.linear.design import as_design, flat_basis
-from vbjax.models.dcm_result import DcmFit, sign_probability
-from vbjax.nonlinear.priors import coordinates
+from vbjax.models.dcm.result import DcmFit, sign_probability
+from vbjax.priors.families import coordinates
+from vbjax.priors.normal import Normal, moments
+from vbjax.results.covariance import BlockCovariance
+from vbjax.results.fit import Fit, make_info, plain
+from vbjax.results.summary import labels_of
 from vbjax.selection.averaging import average_reductions
+from vbjax.tracing.jit import compiled
 
 BETWEEN = 0.25
 """The between-subject SD that is expected, as a share of the first-level prior's."""
@@ -126,7 +127,7 @@ def fit_peb(
     data = (X / size, *_likelihoods(used, names, centre, root), (hyper[0], dense(hyper[1])))
     found = fit_energy(_energy, {"gamma": hyper[0]}, data, check=False)
     with runtime.precision():
-        _, effects, cov = map(np.asarray, runtime.compiled(_given)(found.mean["gamma"], data))
+        _, effects, cov = map(np.asarray, compiled(_given)(found.mean["gamma"], data))
 
     # From the design's columns by z to each parameter's columns by entries.
     shapes = {name: (X.shape[1], *np.shape(used[0].mean[name])) for name in names}

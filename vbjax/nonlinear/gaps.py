@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vbjax.engine.arrays import Leaf, namespace
-from vbjax.engine.linalg import inverse_and_log_det
-from vbjax.engine.matrices import diagonal_of
-from vbjax.nonlinear.noise import Noise, inverse
+from vbjax.core.arrays import namespace
+from vbjax.core.data_tree import Leaf
+from vbjax.core.matrices import diagonal_of
+from vbjax.core.small_linalg import inverse_and_log_det
+from vbjax.nonlinear.likelihood import Noise, inverse
 
 
 def mask_of(y: Leaf) -> tuple[Leaf, Leaf | None]:

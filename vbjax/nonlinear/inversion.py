@@ -10,38 +10,36 @@ import jax.numpy as jnp
 import numpy as np
 
 from vbjax.batch.isolation import blank, only_where
+from vbjax.batch.items import Items, count_items, named_leaves
 from vbjax.batch.jobs import Job, run_job
 from vbjax.batch.kernels import Kernel, take
 from vbjax.batch.mapping import map_kernel
+from vbjax.batch.multistart import fingerprint, search_kernel
 from vbjax.batch.options import JobOptions
-from vbjax.batch.search import fingerprint, search_kernel
-from vbjax.batch.sources import Items, count_items, named_leaves
-from vbjax.engine import runtime
-from vbjax.engine.arrays import (
-    Leaf,
-    is_tracer,
-    namespace,
-    take_apart,
-)
-from vbjax.engine.blocks import split
-from vbjax.engine.fingerprint import checksums, digest, digest_tree
-from vbjax.engine.functions import trace_checked
-from vbjax.engine.labels import categories
-from vbjax.engine.result import make_info, to_host
-from vbjax.engine.search import Outcome, refuse_bad_start, search
-from vbjax.engine.solve import Settings, void
-from vbjax.engine.state import Args
-from vbjax.engine.status import Status
-from vbjax.engine.tracing import Traced
+from vbjax.core import runtime
+from vbjax.core.arrays import is_tracer, namespace
+from vbjax.core.data_tree import Leaf, take_apart
+from vbjax.core.fingerprint import checksums, digest, digest_tree
+from vbjax.core.labels import categories
+from vbjax.core.layout import split
+from vbjax.core.status import Status
+from vbjax.engine.multistart import refuse_bad_start, search
+from vbjax.engine.options import Settings, void
+from vbjax.engine.problem import Args
 from vbjax.errors import InputError, listing, unknown_name
 from vbjax.nonlinear import gaps
-from vbjax.nonlinear.noise import resolve_noise
-from vbjax.nonlinear.priors import Coordinates
+from vbjax.nonlinear.likelihood import resolve_noise
 from vbjax.nonlinear.problem import Assessment, Common, Item, ModelProblem, assess
 from vbjax.nonlinear.result import ModelFit, assemble, full_covariances
 from vbjax.nonlinear.start_function import StartFunction
 from vbjax.nonlinear.strategy import SearchingProblem
 from vbjax.nonlinear.sufficiency import Needs
+from vbjax.priors.families import Coordinates
+from vbjax.results.fit import make_info, to_host
+from vbjax.results.outcome import Outcome
+from vbjax.tracing.checked import trace_checked
+from vbjax.tracing.jit import compiled
+from vbjax.tracing.trace import Traced
 
 METHODS = ("vb", "em")
 CURVATURES = ("gauss-newton", "full")
@@ -245,7 +243,7 @@ class Inversion:
                 outcome = _marked(outcome, self.needs.unmet(item.y, item.present), Status.BAD_DATA)
             solved = _solved(item, outcome, common)
             if runtime.is_traced() or outcome.status < Status.NON_FINITE.value:
-                assessment = runtime.compiled(assess, 1)(problem, solved)
+                assessment = compiled(assess, 1)(problem, solved)
             else:
                 assessment = blank(jax.eval_shape(partial(assess, problem), solved), ())
             return Found(self._kept(outcome, settings), assessment, item.means)

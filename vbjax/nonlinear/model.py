@@ -5,18 +5,19 @@ from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 from vbjax.batch.options import BatchFitOptions, split_options
-from vbjax.engine import runtime
-from vbjax.engine.arrays import Leaf, as_params
-from vbjax.engine.distributions import Normal
-from vbjax.engine.labels import warn_of_row_order
-from vbjax.engine.result import announce, plain
-from vbjax.engine.solve import FitOptions, make_settings
+from vbjax.core import runtime
+from vbjax.core.data_tree import Leaf
+from vbjax.core.labels import warn_of_row_order
+from vbjax.core.validation import as_params
+from vbjax.engine.options import FitOptions, make_settings
 from vbjax.errors import FitWarning, InputError
 from vbjax.nonlinear.inversion import Inversion
-from vbjax.nonlinear.noise import Covariances, Precisions
+from vbjax.nonlinear.likelihood import Covariances, Precisions
 from vbjax.nonlinear.predictive import Prediction, Simulation, predict, simulate
-from vbjax.nonlinear.priors import Coordinates, Prior, coordinates
 from vbjax.nonlinear.result import ModelFit
+from vbjax.priors.families import Coordinates, Prior, coordinates
+from vbjax.priors.normal import Normal
+from vbjax.results.fit import announce, plain
 
 Init = Mapping[str, Any] | Callable[[Any, Any], Mapping[str, Any]]
 

@@ -10,31 +10,26 @@ import numpy as np
 
 from vbjax.batch.chunks import run_chunks
 from vbjax.batch.isolation import only_where
+from vbjax.batch.items import Items
 from vbjax.batch.kernels import Check, Kernel
 from vbjax.batch.mapping import map_kernel
-from vbjax.batch.sources import Items
-from vbjax.engine import runtime
-from vbjax.engine.arrays import (
-    Leaf,
-    as_array,
-    as_finite,
-    as_params,
-    is_tracer,
-    positive_integer,
-    take_apart,
-)
-from vbjax.engine.blocks import Layout, make_layout
-from vbjax.engine.covariance import as_key, square_root
-from vbjax.engine.energy import interleave
-from vbjax.engine.functions import trace_checked
-from vbjax.engine.labels import with_categories
-from vbjax.engine.result import normal_quantile, to_host
-from vbjax.engine.state import Args
-from vbjax.engine.tracing import Traced
+from vbjax.core import runtime
+from vbjax.core.arrays import is_tracer
+from vbjax.core.data_tree import Leaf, take_apart
+from vbjax.core.labels import with_categories
+from vbjax.core.layout import Layout, make_layout
+from vbjax.core.validation import as_array, as_finite, as_params, positive_integer
+from vbjax.energy.problem import interleave
+from vbjax.engine.problem import Args
 from vbjax.errors import InputError, unknown_name
-from vbjax.nonlinear.noise import Noise, inverse, resolve_noise
-from vbjax.nonlinear.priors import Coordinates
+from vbjax.nonlinear.likelihood import Noise, inverse, resolve_noise
 from vbjax.nonlinear.result import ModelFit
+from vbjax.priors.families import Coordinates
+from vbjax.results.covariance import as_key, square_root
+from vbjax.results.fit import normal_quantile, to_host
+from vbjax.tracing.checked import trace_checked
+from vbjax.tracing.jit import compiled
+from vbjax.tracing.trace import Traced
 
 
 class Prediction(NamedTuple):
@@ -89,7 +84,7 @@ def predict(
     if not batch and not is_tracer(posterior) and not np.isfinite(posterior[0]).all():
         mean, sd = np.full((2, *traced.shape), np.nan)
     elif not batch:
-        mean, sd = to_host(runtime.compiled(_curve, 1)(static, Args(posterior, shared)))
+        mean, sd = to_host(compiled(_curve, 1)(static, Args(posterior, shared)))
     elif runtime.is_traced():
         mean, sd = jax.vmap(lambda item: _curve(static, Args(item, shared)))(
             [s.read(0, len(s)) for s in items.sources]
@@ -159,7 +154,7 @@ def simulate(
     model = resolve_noise(noise, traced.shape, "vb")
     weights, levels = _weights(model, levels, next(keys), count)
     white = jax.random.normal(next(keys), (count, model.components.shape[-1]))
-    y = runtime.compiled(_observe, 1)(traced, (drawn, weights, white), (constants, arrays, model))
+    y = compiled(_observe, 1)(traced, (drawn, weights, white), (constants, arrays, model))
     y, drawn, levels = to_host(jax.tree.map(lambda a: a if n else a[0], (y, drawn, levels)))
     return Simulation(y, {name: drawn[name] for name in priors}, levels)
 

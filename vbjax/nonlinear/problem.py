@@ -12,17 +12,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vbjax.engine.blocks import split
-from vbjax.engine.derivatives import Parts, Quadratic, block_quadratic, quadratic
-from vbjax.engine.energy import interleave
-from vbjax.engine.linalg import diagonal, inner, inverse_and_log_det, mirrored, occam, times
-from vbjax.engine.matrices import diagonal_of, multiply
-from vbjax.engine.state import Args
+from vbjax.core.layout import split
+from vbjax.core.matrices import diagonal_of, multiply
+from vbjax.core.small_linalg import diagonal, inner, inverse_and_log_det, mirrored, occam, times
+from vbjax.energy.problem import interleave
+from vbjax.engine.derivatives import Quadratic, block_quadratic, quadratic
+from vbjax.engine.problem import Args, Parts
 from vbjax.engine.terms import Separation, on_scalars
-from vbjax.engine.tracing import Traced
 from vbjax.nonlinear.gaps import ItemNoise
-from vbjax.nonlinear.noise import Noise
-from vbjax.nonlinear.priors import Coordinates
+from vbjax.nonlinear.likelihood import Noise
+from vbjax.priors.families import Coordinates
+from vbjax.tracing.trace import Traced
 
 LOG_2PI = math.log(2 * math.pi)
 SMALL = 12

@@ -6,24 +6,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from vbjax.engine.arrays import namespace
-from vbjax.engine.assembly import outcome_fields
-from vbjax.engine.blocks import Layout, split
-from vbjax.engine.covariance import Covariance, root, spread
-from vbjax.engine.derivatives import Parts
-from vbjax.engine.importance import in_user_units
-from vbjax.engine.records import Info, record, shared, static
-from vbjax.engine.result import Fit, plain
-from vbjax.engine.search import Outcome
-from vbjax.engine.state import Args
-from vbjax.engine.status import Status
-from vbjax.engine.summary import entries
+from vbjax.core.arrays import namespace
+from vbjax.core.layout import Layout, split
+from vbjax.core.records import Info, record, shared, static
+from vbjax.core.status import Status
+from vbjax.engine.checks.importance import in_user_units
+from vbjax.engine.problem import Args, Parts
 from vbjax.errors import listing
-from vbjax.nonlinear import transforms
-from vbjax.nonlinear.noise import Noise
-from vbjax.nonlinear.priors import Coordinates
+from vbjax.nonlinear.likelihood import Noise
 from vbjax.nonlinear.problem import Assessment, ModelProblem
-from vbjax.nonlinear.transforms import Side, Transform
+from vbjax.priors import transforms
+from vbjax.priors.families import Coordinates
+from vbjax.priors.transforms import Side, Transform
+from vbjax.results.builder import outcome_fields
+from vbjax.results.covariance import Covariance, root, spread
+from vbjax.results.fit import Fit, plain
+from vbjax.results.outcome import Outcome
+from vbjax.results.summary import entries
 
 
 @record

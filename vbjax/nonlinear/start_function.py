@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vbjax.engine.arrays import Skeleton, as_params, namespace
-from vbjax.engine.energy import interleave
+from vbjax.core.arrays import namespace
+from vbjax.core.data_tree import Skeleton
+from vbjax.core.validation import as_params
+from vbjax.energy.problem import interleave
 from vbjax.errors import InputError, unknown_name
-from vbjax.nonlinear.priors import Coordinates
+from vbjax.priors.families import Coordinates
 
 
 class StartFunction:

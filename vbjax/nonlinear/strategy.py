@@ -16,17 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vbjax.engine.arrays import namespace
-from vbjax.engine.attempts import FIRST, Remedy, Strategy, has_status, is_new
-from vbjax.engine.blocks import split
-from vbjax.engine.linalg import SCALARS_UP_TO, diagonal, inner, norm
-from vbjax.engine.proposals import Proposal, Record, Review, begin_at
-from vbjax.engine.state import Args, Solution
-from vbjax.engine.status import Status, is_usable
+from vbjax.core.arrays import namespace
+from vbjax.core.layout import split
+from vbjax.core.small_axes import with_small_axes
+from vbjax.core.small_linalg import SCALARS_UP_TO, diagonal, inner, norm
+from vbjax.core.status import Status, is_usable
+from vbjax.engine.attempts.plan import FIRST, Remedy, Strategy, has_status, is_new
+from vbjax.engine.attempts.proposals import Proposal, Record, Review, begin_at
+from vbjax.engine.problem import Args
 from vbjax.nonlinear import gaps
+from vbjax.nonlinear.prior_draws import drawn_start
 from vbjax.nonlinear.problem import ModelProblem
-from vbjax.nonlinear.screen import drawn_start
-from vbjax.tracing.scalars import with_small_axes
+from vbjax.results.outcome import Solution
 
 HELD_NOISE = 0.03
 """The SD at which the noise is held, as a share of the data's."""

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from vbjax.engine.arrays import namespace, places, refuse_bad_series
+from vbjax.core.arrays import namespace
+from vbjax.core.validation import places, refuse_bad_series
 from vbjax.errors import InputError
-from vbjax.nonlinear.noise import Noise
-from vbjax.nonlinear.priors import Coordinates
+from vbjax.nonlinear.likelihood import Noise
+from vbjax.priors.families import Coordinates
 
 REMEDY = (
     "Give the noise as noise=Normal(0, sd), or a prior on its log precision as "

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from vbjax.engine.arrays import as_float
-from vbjax.engine.result import Fit
-from vbjax.engine.summary import entries
+from vbjax.core.validation import as_float
 from vbjax.errors import InputError, unknown_name
 from vbjax.plot.canvas import axes_for, literal, require_single
+from vbjax.results.fit import Fit
+from vbjax.results.summary import entries
 
 MOST_ROWS = 40
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vbjax.engine.distributions import Normal
+from vbjax.priors.normal import Normal
 from vbjax.selection.reduction import Reduction, prune_model, reduce_model
 
 DOUBTFUL = 8

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vbjax.engine.arrays import as_float
-from vbjax.engine.result import Fit
+from vbjax.core.validation import as_float
 from vbjax.errors import FitWarning, InputError, listing, unknown_name
-from vbjax.selection.spaces import Space, as_families, as_probabilities, as_space, model_index
+from vbjax.results.fit import Fit
+from vbjax.selection.model_space import Space, as_families, as_probabilities, as_space, model_index
 
 
 class Average(NamedTuple):

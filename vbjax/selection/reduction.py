@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from vbjax.engine.distributions import Normal, moments
-from vbjax.engine.matrices import dense, diagonal_of, factor, whitener
+from vbjax.core.matrices import dense, diagonal_of, factor, whitener
 from vbjax.errors import InputError
+from vbjax.priors.normal import Normal, moments
 
 
 @dataclass(frozen=True, eq=False)

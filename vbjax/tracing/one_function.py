@@ -16,9 +16,10 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from vbjax.tracing import factorisations, lapack, products, scalars
 from vbjax.tracing.equations import equations, flat_program, rewritten
-from vbjax.tracing.repeats import without_repeats
+from vbjax.tracing.rewrites import factorisations, lapack, products
+from vbjax.tracing.rewrites.repeats import without_repeats
+from vbjax.tracing.rewrites.scalars import reader
 
 MOST_ENTRIES = 500_000
 MOST_PRODUCTS = 4e6
@@ -31,7 +32,7 @@ def for_one_function(program: core.ClosedJaxpr) -> core.ClosedJaxpr | None:
     program = for_runtime(program)
     if _needs_runtime(program.jaxpr) or not is_available():
         return None
-    program = rewritten(program, scalars.rule)
+    program = rewritten(program, reader.rule)
     if is_heavy(program.jaxpr):
         return None
     return without_repeats(rewritten(program, products.rule))

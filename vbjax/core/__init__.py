@@ -1,0 +1,1 @@
+"""What every layer needs: checked input, small matrices, records and statuses."""

@@ -1,0 +1,1 @@
+"""Fits of a user's own energy."""

@@ -1,0 +1,1 @@
+"""A fit as a series of attempts."""
