@@ -14,7 +14,7 @@ from bench.curves import CURVES, TIMES
 from tests.support import DECAY_INIT, ROOT, assert_same_posterior, decay_data, decay_energy, lags
 from vbjax.batch import devices, jobs, mapping, vmap_driver
 from vbjax.batch.kernels import Kernel
-from vbjax.batch.local import Station
+from vbjax.batch.local import DeviceKernel
 
 FOUR_DEVICES = """
 import jax, numpy as np, vbjax as vb
@@ -55,7 +55,7 @@ def accelerated(monkeypatch):
     """The accelerator path on the one CPU."""
 
     def make(device, precision, count, most):
-        return [devices.Place(jax.devices()[0], precision, 256, 2**28)]
+        return [devices.Target(jax.devices()[0], precision, 256, 2**28)]
 
     monkeypatch.setattr(jobs, "make_places", make)
 
@@ -77,7 +77,7 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
 
     for module in vmap_driver, mapping:
         monkeypatch.setattr(module, "compile_kernel", export)
-    monkeypatch.setattr(Station, "work", stop)
+    monkeypatch.setattr(DeviceKernel, "work", stop)
     Y, X, Q = decay_data(2), np.column_stack([np.ones(32), TIMES]), 0.5 ** lags(32)
     every = {"step": "temporal", "optimizer": optax.adam(0.1), "importance_draws": 100}
     model = vb.Model(lambda p: p["level"] * TIMES, {"level": vb.LogNormal(0, 1)})
@@ -129,7 +129,7 @@ def test_one_item_that_does_not_fit_is_an_error():
     def work(chunk, check):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
 
-    station = Station(lambda: Kernel(work, 1, True), devices.Place(jax.devices()[0], items=1))
+    station = DeviceKernel(lambda: Kernel(work, 1, True), devices.Target(jax.devices()[0], items=1))
     with pytest.raises(MemoryError, match="cannot hold"):
         station.work([np.zeros(3)], None)
 
@@ -164,7 +164,7 @@ def test_what_float32_cannot_fit_is_fitted_again_in_float64():
 
 
 def test_float32_products_keep_all_their_digits_on_a_gpu():
-    with devices.Place(jax.devices()[0], "float32").entered():
+    with devices.Target(jax.devices()[0], "float32").entered():
         square = jax.jit(lambda a: a @ a).trace(np.eye(3, dtype="f4"))
         assert "HIGHEST" in square.lower(lowering_platforms=("cuda",)).as_text()
 

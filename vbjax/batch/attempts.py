@@ -17,7 +17,7 @@ from vbjax.core.runtime import keep_compiled
 from vbjax.core.status import Status
 from vbjax.engine.attempts import plan as attempts
 from vbjax.engine.attempts.proposals import Proposal, Record, begin_at
-from vbjax.engine.options import Settings, void
+from vbjax.engine.options import Settings, mask_failed
 from vbjax.engine.problem import Args, Problem
 from vbjax.results.covariance import marginal_sd
 from vbjax.results.outcome import Solution
@@ -89,13 +89,13 @@ def loop_kernel(problem: Problem, settings: Settings, like: Args, explore: bool 
     def work(chunk: tuple[np.ndarray, Any], check: Check) -> Solution:
         starts, items = chunk
         record = attempts.first_record(plan, starts.astype(dtype, copy=False))
-        return _doubt_rounding(void(finished(items, record, check)))
+        return _doubt_rounding(mask_failed(finished(items, record, check)))
 
     return Kernel(work, loop.capacity, loop.thread_safe)
 
 
 @keep_compiled
-def _suits_one_core(problem: Problem, structure: Any, shapes: Any, place: devices.Place) -> bool:
+def _suits_one_core(problem: Problem, structure: Any, shapes: Any, place: devices.Target) -> bool:
     """Whether to fit one item after another, and not many side by side."""
     like = structure.unflatten(shapes)
 

@@ -17,7 +17,7 @@ ASSUMED_MEMORY = 2**30
 """The bytes of a device that does not tell."""
 
 
-class Place(NamedTuple):
+class Target(NamedTuple):
     """On the host, tiles are sized to the cache. On an accelerator, `items` and `memory` limit."""
 
     device: Any = None
@@ -55,27 +55,27 @@ class Place(NamedTuple):
             _current.reset(token)
 
 
-_current: ContextVar[Place] = ContextVar("place")
+_current: ContextVar[Target] = ContextVar("place")
 
 
-def current() -> Place:
+def current() -> Target:
     """The place for which kernels are being built, or in which they run."""
-    return _current.get(Place())
+    return _current.get(Target())
 
 
-def host() -> Place:
+def host() -> Target:
     """The CPU in double precision, even where JAX would choose a GPU."""
-    return Place(next(iter(_devices("cpu")), None))
+    return Target(next(iter(_devices("cpu")), None))
 
 
-def make_places(device: Any, precision: str, count: int, most: int) -> list[Place]:
+def make_places(device: Any, precision: str, count: int, most: int) -> list[Target]:
     """The host, or a place on each accelerator for its share of `count` items, up to `most`."""
     devices = find_devices(device)
     if len(devices) == 1 and devices[0].platform == "cpu":
-        return [Place(devices[0], precision)]
+        return [Target(devices[0], precision)]
     # Powers of two let batches of nearly one size share a compilation.
     share = 1 << (max(min(count // len(devices) // THREADS_A_DEVICE, most), 16) - 1).bit_length()
-    return [Place(one, precision, share, _memory(one) // 4) for one in devices]
+    return [Target(one, precision, share, _memory(one) // 4) for one in devices]
 
 
 def find_devices(device: Any) -> list[Any]:

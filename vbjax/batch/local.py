@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vbjax.batch.devices import THREADS_A_DEVICE, Place
+from vbjax.batch.devices import THREADS_A_DEVICE, Target
 from vbjax.batch.isolation import is_from_callback
 from vbjax.batch.kernels import Check, Kernel, in_pieces, take
 from vbjax.core.status import Status
@@ -25,10 +25,10 @@ _LIMITING = threading.Lock()
 _limits: list[Any] = []
 
 
-class Station:
+class DeviceKernel:
     """A kernel in one place. It is built when first needed, and halved if memory runs out."""
 
-    def __init__(self, build: Callable[[], Kernel], place: Place) -> None:
+    def __init__(self, build: Callable[[], Kernel], place: Target) -> None:
         self.build, self.place, self._lock = build, place, threading.RLock()
         self._kernel: Kernel | None = None
 
@@ -74,13 +74,13 @@ class Local:
     """The runner in this process. Its places take chunks in turn."""
 
     def __init__(
-        self, build: Callable[[], Kernel], places: list[Place], threads: int | None = None
+        self, build: Callable[[], Kernel], places: list[Target], threads: int | None = None
     ) -> None:
         self._width = threads or (
             usable_cores() if places[0].is_host else THREADS_A_DEVICE * len(places)
         )
-        self._stations = [Station(build, place) for place in places]
-        self._doubles = [Station(build, _in_double(place)) for place in places]
+        self._stations = [DeviceKernel(build, place) for place in places]
+        self._doubles = [DeviceKernel(build, _in_double(place)) for place in places]
         self._seats = queue.SimpleQueue[int]()
         for seat in range(max(self._width, len(places))):
             self._seats.put(seat % len(places))
@@ -119,7 +119,7 @@ class Local:
             self._seats.put(seat)
 
 
-def _in_double(place: Place) -> Place:
+def _in_double(place: Target) -> Target:
     """The place for the few items that single precision leaves."""
     return place._replace(
         precision="float64", items=min(place.items, 1024), memory=place.memory // 4

@@ -97,7 +97,7 @@ def _compile(
     in_tiles: bool,
     structure: Any,
     shapes: Any,
-    place: devices.Place,
+    place: devices.Target,
 ) -> tuple[Any, bool, int]:
     like = structure.unflatten(shapes)
     one = jax.jit(lambda args: function(static, args))  # traced once for all that follows

@@ -142,7 +142,7 @@ def _compile(
     review: Reviewer | None,
     structure: Any,
     shapes: Any,
-    place: devices.Place,
+    place: devices.Target,
 ) -> tuple[Callable[..., Any], bool, int]:
     like = structure.unflatten(shapes)
     dtype = jnp.result_type(float)

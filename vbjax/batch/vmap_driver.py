@@ -175,7 +175,7 @@ def _in_lanes(tree: Any, lanes: int) -> Any:
 
 @keep_compiled
 def _plan(
-    problem: Problem, rule: StepRule, structure: Any, shapes: Any, place: devices.Place
+    problem: Problem, rule: StepRule, structure: Any, shapes: Any, place: devices.Target
 ) -> Plan:
     like, size, dtype = structure.unflatten(shapes), sum(problem.sizes), jnp.result_type(float)
 

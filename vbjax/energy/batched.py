@@ -23,7 +23,7 @@ from vbjax.engine.multistart import search
 from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args
 from vbjax.errors import InputError
-from vbjax.results.builder import assemble
+from vbjax.results.builder import build_from_outcome
 from vbjax.results.fit import Fit
 from vbjax.results.outcome import Outcome
 
@@ -85,7 +85,7 @@ def fit_batch(
             return batch.finish(search(problem, settings, start, Args(item, like.shared), scatter))
 
         if runtime.is_traced() and items.sources:
-            return assemble(
+            return build_from_outcome(
                 layout, jax.vmap(one)(*batch.prepare(items.whole())), step=settings.step
             )
 
@@ -94,7 +94,7 @@ def fit_batch(
             return batch.identity() | ({"starts from init": found} if callable(init) else {})
 
         outcome, how = run_job(Job(batch.kernel, items.sources, identity), job_options)
-        return assemble(layout, outcome, step=settings.step, **how)
+        return build_from_outcome(layout, outcome, step=settings.step, **how)
 
 
 @dataclass(frozen=True)

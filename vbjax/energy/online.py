@@ -17,11 +17,11 @@ from vbjax.core.status import Status
 from vbjax.core.validation import as_array, as_finite, as_params, positive_integer
 from vbjax.energy.problem import trace_energy
 from vbjax.engine.derivatives import Quadratic, laplace, quadratic
-from vbjax.engine.options import void
+from vbjax.engine.options import mask_failed
 from vbjax.engine.warm_start import descend
 from vbjax.errors import InputError
-from vbjax.results.builder import assemble
-from vbjax.results.fit import Fit, announce, to_host
+from vbjax.results.builder import build_from_outcome
+from vbjax.results.fit import Fit, to_host, warn_if_failed
 from vbjax.results.outcome import Outcome, Solution
 from vbjax.tracing.jit import compiled
 from vbjax.tracing.messages import explaining_derivatives
@@ -143,7 +143,9 @@ def fit_online(
             raise InputError(
                 f"count is {count}, but there were {learner.steps // epochs} observations."
             )
-        return announce(to_host(assemble(layout, Outcome(_solution(learner)), method="online")))
+        return warn_if_failed(
+            to_host(build_from_outcome(layout, Outcome(_solution(learner)), method="online"))
+        )
 
 
 def _update_program(optimizer: Any, mean: Any) -> Program:
@@ -201,7 +203,9 @@ def _solution(learner: Learner) -> Solution:
     status = jnp.where(close, Status.CONVERGED.value, Status.MAX_ITERATIONS.value)
     status = jnp.where(inverse.definite, status, Status.INDEFINITE.value)
     status = jnp.where(jnp.isfinite(value + precision.sum()), status, Status.NON_FINITE.value)
-    return void(Solution(learner.mean, laplace(value, [inverse], (False,)), status, learner.steps))
+    return mask_failed(
+        Solution(learner.mean, laplace(value, [inverse], (False,)), status, learner.steps)
+    )
 
 
 def _arrays(tree: Any, axis: int | None) -> tuple[Any, list[Any]]:

@@ -15,8 +15,8 @@ from vbjax.energy.problem import EnergyProblem, trace_energy
 from vbjax.engine.multistart import refuse_bad_start, search
 from vbjax.engine.options import FitOptions, make_settings
 from vbjax.engine.problem import Args
-from vbjax.results.builder import assemble
-from vbjax.results.fit import Fit, announce, to_host
+from vbjax.results.builder import build_from_outcome
+from vbjax.results.fit import Fit, to_host, warn_if_failed
 from vbjax.tracing.messages import explaining_traces
 
 
@@ -75,7 +75,7 @@ def fit(
         first, args = layout.flatten(start), Args((), (constants, arrays))
         outcome = to_host(search(problem, settings, first, args, scatter, history))
         refuse_bad_start(problem, outcome, first, args)
-        return announce(assemble(layout, outcome, step=settings.step))
+        return warn_if_failed(build_from_outcome(layout, outcome, step=settings.step))
 
 
 def start_from(

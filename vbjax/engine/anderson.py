@@ -14,7 +14,7 @@ from vbjax.core.arrays import namespace
 from vbjax.core.small_linalg import add_to_diagonal, diagonal, inner, invert, norm, times
 
 
-class Trail(NamedTuple):
+class AndersonHistory(NamedTuple):
     """Where the last sweeps ended and how far they moved, newest first. `length` rows hold.
 
     `trust` scales the length of a jump. It falls fast when a jump made things worse.
@@ -26,17 +26,22 @@ class Trail(NamedTuple):
     trust: Array
 
 
-def empty_trail(sizes: tuple[int, ...], mean: Any) -> Trail:
+def empty_trail(sizes: tuple[int, ...], mean: Any) -> AndersonHistory:
     """A trail with room for the slow directions, those outside the largest block."""
     xp = namespace(mean)
     depth = min(sum(sizes) - max(sizes) + 1, 6)
     rows = xp.zeros((depth, len(mean)), mean.dtype)
-    return Trail(rows, rows, xp.zeros((), np.int32), xp.ones((), mean.dtype))
+    return AndersonHistory(rows, rows, xp.zeros((), np.int32), xp.ones((), mean.dtype))
 
 
 def extrapolate(
-    trail: Trail, start: Array, end: Array, scale: Array, is_steady: Array, is_closer: Array
-) -> tuple[Array, Array, Trail]:
+    trail: AndersonHistory,
+    start: Array,
+    end: Array,
+    scale: Array,
+    is_steady: Array,
+    is_closer: Array,
+) -> tuple[Array, Array, AndersonHistory]:
     """Where the next sweep should start, and how far off the fixed point seems.
 
     A sweep that was not steady clears the trail. `is_closer` says that this sweep began nearer the
@@ -51,7 +56,7 @@ def extrapolate(
     farthest = trust * (1 + 4 * norm((end - trail.ends[0]) * scale))
     jumps = is_steady & jnp.isfinite(length)
     mean = jnp.where(jumps, end + way * jnp.minimum(1, farthest / length), end)
-    longer = Trail(
+    longer = AndersonHistory(
         ends=jnp.concatenate([end[None], trail.ends[:-1]]),
         moves=jnp.concatenate([move[None], trail.moves[:-1]]),
         length=jnp.where(is_steady, trail.length + 1, 0),
@@ -60,7 +65,7 @@ def extrapolate(
     return mean, jnp.where(jumps, length, 0), longer
 
 
-def _way_ahead(trail: Trail, end: Array, move: Array, scale: Array) -> Array:
+def _way_ahead(trail: AndersonHistory, end: Array, move: Array, scale: Array) -> Array:
     """From `end` to the mixture of the last ends whose moves come nearest to cancelling."""
     is_known = np.arange(len(trail.ends), dtype=np.int32) < trail.length
     changes = jnp.where(is_known[:, None], (move[None] - trail.moves) * scale[None], 0)

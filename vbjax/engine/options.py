@@ -94,7 +94,7 @@ def make_settings(options: Any, kind: type = FitOptions) -> Settings:
     return CheckedSettings(**given) if check else Settings(**given)
 
 
-def void(solution: Solution) -> Solution:
+def mask_failed(solution: Solution) -> Solution:
     """`solution`, with NaN for the numbers of fits that could not be evaluated. Batch axes lead."""
     xp, failed = namespace(solution), solution.status >= Status.NON_FINITE.value
 

@@ -16,8 +16,8 @@ from vbjax.engine.anderson import extrapolate
 from vbjax.engine.derivatives import Quadratic
 from vbjax.engine.problem import Problem
 from vbjax.engine.state import State
-from vbjax.engine.steps import Move, Trust
-from vbjax.engine.stopping import RUNNING, Signs, is_settled, judge
+from vbjax.engine.steps import Move, TrustRegion
+from vbjax.engine.stopping import RUNNING, Progress, check_stop, is_settled
 
 RELEASE_DECREMENT = 2.0
 """Held blocks are released when the last block is within so many SDs of its optimum."""
@@ -56,17 +56,17 @@ def survey(state: State, energies: Sequence[Quadratic], inverses: Sequence[Inver
     return Survey(curvatures, inverses, 4 * jnp.finfo(state.mean.dtype).eps * in_sds, held)
 
 
-def trust(problem: Problem, state: State, found: Survey, i: int) -> Trust:
+def trust(problem: Problem, state: State, found: Survey, i: int) -> TrustRegion:
     """What the step of block i goes by."""
     radius = state.radius[i]
     if i < len(problem.sizes) - 1:
         radius = jnp.where(state.held & ~found.held, RELEASE_RADIUS, radius)
     # While steady sweeps close in fast, the next one is check enough on a short step.
-    sure_below = jnp.minimum(state.signs.decrement / 4, SHORT_STEP)
-    return Trust(
+    sure_below = jnp.minimum(state.progress.decrement / 4, SHORT_STEP)
+    return TrustRegion(
         scale=split(state.scale, problem.sizes)[i],
         radius=radius,
-        reach=state.reach,
+        first_radius=state.first_radius,
         curvature=found.curvatures[i],
         concave=found.inverses[i].definite,
         resolution=found.resolution,
@@ -106,16 +106,18 @@ def conclude(
 def _go_on(
     problem: Problem, state: State, moves: Sequence[Move], found: Survey, tolerance: Array
 ) -> tuple[State, Array]:
-    signs = _signs(problem, moves, found)
+    progress = _progress(problem, moves, found)
     end = jnp.concatenate([move.mean for move in moves])
     scale = jnp.concatenate([move.scale for move in moves])
-    is_steady = _all(move.is_newton for move in moves) & jnp.all(is_settled(state.signs, signs))
-    is_closer = signs.decrement < state.signs.decrement
+    is_steady = _all(move.is_newton for move in moves) & jnp.all(
+        is_settled(state.progress, progress)
+    )
+    is_closer = progress.decrement < state.progress.decrement
     mean, ahead, trail = extrapolate(state.trail, state.mean, end, scale, is_steady, is_closer)
-    status, doubts = judge(
-        state.signs,
-        signs,
-        state.doubts,
+    status, stop_count = check_stop(
+        state.progress,
+        progress,
+        state.stop_count,
         ahead=ahead,
         exhausted=_all(move.exhausted for move in moves),
         resolution=found.resolution,
@@ -128,14 +130,14 @@ def _go_on(
         scale=scale,
         radius=jnp.stack([move.radius for move in moves]),
         trail=trail,
-        signs=signs,
-        doubts=doubts,
+        progress=progress,
+        stop_count=stop_count,
         held=found.held,
     )
     return onward, status
 
 
-def _signs(problem: Problem, moves: Sequence[Move], found: Survey) -> Signs:
+def _progress(problem: Problem, moves: Sequence[Move], found: Survey) -> Progress:
     log_dets = [jnp.where(s.definite, s.log_det, jnp.nan) for s in found.inverses]
     # Only a point is ever asked for its diagonal.
     log_diagonals = [
@@ -143,7 +145,7 @@ def _signs(problem: Problem, moves: Sequence[Move], found: Survey) -> Signs:
         for curvature, is_point in zip(found.curvatures, problem.points, strict=True)
     ]
     decrement = reduce(jnp.maximum, (move.decrement for move in moves))
-    return Signs(jnp.stack(log_dets), jnp.stack(log_diagonals), decrement)
+    return Progress(jnp.stack(log_dets), jnp.stack(log_diagonals), decrement)
 
 
 def _watch_progress(state: State, status: Array, moves: Sequence[Move]) -> tuple[State, Array]:
@@ -158,7 +160,7 @@ def _watch_progress(state: State, status: Array, moves: Sequence[Move]) -> tuple
     patience = jnp.where(is_in_vain, 0, state.patience - 1)
     patience = jnp.where(_any(move.waited for move in moves), patience, state.patience)
 
-    is_proper = jnp.isfinite(state.signs.decrement + jnp.sum(state.signs.log_det))
+    is_proper = jnp.isfinite(state.progress.decrement + jnp.sum(state.progress.log_det))
     has_stalled = (status == RUNNING) & is_proper & (blocked >= MOST_BLOCKED)
     state = state._replace(held=held, patience=patience, blocked=blocked)
     return state, jnp.where(has_stalled, Status.STALLED.value, status)

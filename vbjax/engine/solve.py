@@ -17,7 +17,7 @@ from vbjax.core.small_linalg import invert
 from vbjax.engine import derivatives, loop
 from vbjax.engine.attempts import plan as attempts
 from vbjax.engine.attempts.proposals import Proposal, Record, Review, Reviewer, begin_at, no_review
-from vbjax.engine.options import Settings, void
+from vbjax.engine.options import Settings, mask_failed
 from vbjax.engine.problem import Args, Problem
 from vbjax.engine.state import Attempt, Start, State, blank_attempt, first_state
 from vbjax.engine.steps import StepRule
@@ -152,7 +152,7 @@ def _conclude(record: Record, history: History) -> tuple[Solution, History]:
         xp.where(kept[:, None], history.means, np.nan),
         xp.where(kept, history.free_energies, np.nan),
     )
-    return void(attempts.result(record)), history
+    return mask_failed(attempts.result(record)), history
 
 
 def _traced_fit(

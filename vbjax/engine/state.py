@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 
 from vbjax.core.arrays import namespace
-from vbjax.engine.anderson import Trail, empty_trail
+from vbjax.engine.anderson import AndersonHistory, empty_trail
 from vbjax.engine.problem import Problem
-from vbjax.engine.stopping import RUNNING, Signs
+from vbjax.engine.stopping import RUNNING, Progress
 from vbjax.results.outcome import Laplace, Solution
 
 MOST_WAITS = 40
@@ -26,7 +26,7 @@ class Start(NamedTuple):
 
     mean: Any
     held: Any
-    reach: Any
+    first_radius: Any
     budget: Any
 
 
@@ -48,11 +48,11 @@ class State(NamedTuple):
     fallback: Array
     scale: Array
     radius: Array
-    trail: Trail
-    signs: Signs
-    doubts: Array
+    trail: AndersonHistory
+    progress: Progress
+    stop_count: Array
     held: Array
-    reach: Array
+    first_radius: Array
     budget: Array
     patience: Array
     blocked: Array
@@ -78,10 +78,10 @@ def first_state(problem: Problem, start: Start) -> State:
         scale=xp.zeros_like(mean),
         radius=unknown,
         trail=empty_trail(problem.sizes, mean),
-        signs=Signs(unknown, unknown, xp.full((), np.nan, mean.dtype)),
-        doubts=zero,
+        progress=Progress(unknown, unknown, xp.full((), np.nan, mean.dtype)),
+        stop_count=zero,
         held=start.held,
-        reach=start.reach,
+        first_radius=start.first_radius,
         budget=start.budget,
         patience=xp.full((), MOST_WAITS, np.int32),
         blocked=zero,

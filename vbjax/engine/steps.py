@@ -33,14 +33,14 @@ class Newton(NamedTuple):
 class StepRule(NamedTuple):
     """`propose(local, radius, newton)` gives a step where Newton's does not fit.
 
-    If the rule is `judged`, a step is taken only if it gains.
+    If the rule is `needs_ascent`, a step is taken only if it gains.
     """
 
     propose: Callable[[Quadratic, Array, Newton], Array]
-    judged: bool
+    needs_ascent: bool
 
 
-class Trust(NamedTuple):
+class TrustRegion(NamedTuple):
     """What a block's step goes by.
 
     Attributes:
@@ -54,7 +54,7 @@ class Trust(NamedTuple):
 
     scale: Array
     radius: Array
-    reach: Array
+    first_radius: Array
     curvature: Array
     concave: Array
     resolution: Array
@@ -93,7 +93,7 @@ class _Search(NamedTuple):
     trials: Array
 
 
-def plain(local: Quadratic, radius: Array, newton: Newton) -> Array:
+def newton_step(local: Quadratic, radius: Array, newton: Newton) -> Array:
     """Newton's step (A4.12), wherever it leads."""
     return newton.step
 
@@ -159,26 +159,26 @@ def temporal(local: Quadratic, radius: Array, newton: Newton) -> Array:
 
 
 RULES = {
-    "levenberg-marquardt": StepRule(levenberg_marquardt, judged=True),
-    "temporal": StepRule(temporal, judged=True),
-    "newton": StepRule(plain, judged=False),
+    "levenberg-marquardt": StepRule(levenberg_marquardt, needs_ascent=True),
+    "temporal": StepRule(temporal, needs_ascent=True),
+    "newton": StepRule(newton_step, needs_ascent=False),
 }
 
 
 def _measure_by_the_start(
-    mean: Array, scale: Array, radius: Array, reach: Array
+    mean: Array, scale: Array, radius: Array, first_radius: Array
 ) -> tuple[Array, Array]:
-    """The scale and the radius for a first step of `reach` times the size of the start.
+    """The scale and the radius for a first step of `first_radius` times the size of the start.
 
     No parameter then counts for less than a tenth of the whole, or one that the energy hardly
     feels at the start would leap by many times its size.
     """
     size = norm(scale * mean)
     scale = jnp.where(mean != 0, jnp.maximum(scale, size / abs(10 * mean)), scale)
-    return scale, jnp.where(size > 0, reach * norm(scale * mean), radius)
+    return scale, jnp.where(size > 0, first_radius * norm(scale * mean), radius)
 
 
-def _rescale(local: Quadratic, mean: Array, trust: Trust) -> tuple[Array, Array]:
+def _rescale(local: Quadratic, mean: Array, trust: TrustRegion) -> tuple[Array, Array]:
     """The scale and radius of this step.
 
     The trace terms can cancel the curvature of I, as for a log precision far from the mode, and
@@ -191,14 +191,18 @@ def _rescale(local: Quadratic, mean: Array, trust: Trust) -> tuple[Array, Array]
     if len(mean) == 1:
         return scale, radius
     return jax.lax.cond(
-        jnp.isnan(radius) & (trust.reach > 0),
-        lambda: _measure_by_the_start(mean, scale, radius, trust.reach),
+        jnp.isnan(radius) & (trust.first_radius > 0),
+        lambda: _measure_by_the_start(mean, scale, radius, trust.first_radius),
         lambda: (scale, radius),
     )
 
 
 def climb(
-    rule: StepRule, objective: Callable[[Array], Array], local: Quadratic, mean: Array, trust: Trust
+    rule: StepRule,
+    objective: Callable[[Array], Array],
+    local: Quadratic,
+    mean: Array,
+    trust: TrustRegion,
 ) -> Move:
     """Step up `objective` if that gains, and adapt the radius to how well `local` foresaw the gain.
 
@@ -230,7 +234,7 @@ def climb(
         gain = rounding + jax.lax.cond(
             is_sure, lambda: foreseen, lambda: objective(trial) - local.value
         )
-    taken = jnp.isfinite(gain) & ((gain > 1e-4 * foreseen) | (not rule.judged))
+    taken = jnp.isfinite(gain) & ((gain > 1e-4 * foreseen) | (not rule.needs_ascent))
 
     is_good = gain - rounding > 0.75 * foreseen
     is_poor = ~taken | (gain < 0.25 * foreseen)
@@ -238,7 +242,7 @@ def climb(
     radius = jnp.where(is_good, jnp.maximum(radius, 2 * length), radius)
     radius = jnp.where(is_poor, length / 3, radius)
 
-    exhausted = ~(jnp.abs(foreseen) > 4 * rounding) | (~taken & (not rule.judged))
+    exhausted = ~(jnp.abs(foreseen) > 4 * rounding) | (~taken & (not rule.needs_ascent))
     moves = ~trust.waits
     return Move(
         mean=jnp.where(taken & moves, trial, mean),

@@ -21,7 +21,7 @@ PATIENCE = 3
 """How many sweeps in a row must lead nowhere before the fit ends on them."""
 
 
-class Signs(NamedTuple):
+class Progress(NamedTuple):
     """What a sweep showed: two logs of each block's precision, and the largest decrement."""
 
     log_det: Array
@@ -29,15 +29,15 @@ class Signs(NamedTuple):
     decrement: Array
 
 
-def is_settled(before: Signs, now: Signs) -> Array:
+def is_settled(before: Progress, now: Progress) -> Array:
     """For each block, whether its covariance has stopped changing."""
     return jnp.abs(now.log_det - before.log_det) < SETTLED
 
 
-def judge(
-    before: Signs,
-    now: Signs,
-    doubts: Array,
+def check_stop(
+    before: Progress,
+    now: Progress,
+    stop_count: Array,
     *,
     ahead: Array,
     exhausted: Array,
@@ -45,7 +45,7 @@ def judge(
     points: tuple[bool, ...],
     tolerance: Array,
 ) -> tuple[Array, Array]:
-    """The status after a sweep, RUNNING if there is none yet, and the new count of `doubts`.
+    """The status after a sweep, RUNNING if there is none yet, and the new count of `stop_count`.
 
     `ahead` is how much further extrapolation puts the fixed point.
     `exhausted` says that no step foresaw a gain above the rounding error of its energy.
@@ -54,7 +54,7 @@ def judge(
     stuck = exhausted & ~(now.decrement < jnp.minimum(before.decrement, NEAR))
     near = jnp.maximum(now.decrement, ahead / 10) < tolerance + resolution
     arrived = near | (stuck & (now.decrement < NEAR))
-    doubts = jnp.where(arrived | stuck, doubts + 1, 0)
+    stop_count = jnp.where(arrived | stuck, stop_count + 1, 0)
     proper = jnp.isfinite(now.decrement + jnp.sum(now.log_det))
     settled = is_settled(before, now)
     # A point that runs off to infinity loses its curvature, but keeps its correlations.
@@ -65,11 +65,11 @@ def judge(
         # A posterior narrower than the resolution means data without noise.
         (proper & arrived & (resolution > 1), Status.BOUNDARY.value),
         (proper & arrived & jnp.all(settled), Status.CONVERGED.value),
-        (doubts < PATIENCE, RUNNING),
+        (stop_count < PATIENCE, RUNNING),
         (proper & arrived & jnp.all(settled | runs_off), Status.BOUNDARY.value),
         (proper & ~arrived, Status.STALLED.value),
     ]
-    status = jnp.full_like(doubts, Status.INDEFINITE.value)
+    status = jnp.full_like(stop_count, Status.INDEFINITE.value)
     for holds, code in reversed(verdicts):
         status = jnp.where(holds, code, status)
-    return status, doubts
+    return status, stop_count

@@ -28,7 +28,7 @@ from vbjax.models.dcm.result import DcmFit, sign_probability
 from vbjax.priors.families import coordinates
 from vbjax.priors.normal import Normal, moments
 from vbjax.results.covariance import BlockCovariance
-from vbjax.results.fit import Fit, make_info, plain
+from vbjax.results.fit import Fit, as_single, make_info
 from vbjax.results.summary import labels_of
 from vbjax.selection.averaging import average_reductions
 from vbjax.tracing.jit import compiled
@@ -140,7 +140,7 @@ def fit_peb(
     labels = {k: [f"{c}: {e}" if e else c for c in columns for e in v] for k, v in entries.items()}
     labels["variance"] = [f"{name} {e}".strip() for name in names for e in entries[name]]
     F = found.free_energy + sum(fit.adjusted_free_energy for fit in used)
-    return plain(
+    return as_single(
         PebFit(
             **_gaussian(shapes, start + back @ effects, back @ cov @ back.T),
             free_energy=F,

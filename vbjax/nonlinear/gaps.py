@@ -15,7 +15,7 @@ from vbjax.core.arrays import namespace
 from vbjax.core.data_tree import Leaf
 from vbjax.core.matrices import diagonal_of
 from vbjax.core.small_linalg import inverse_and_log_det
-from vbjax.nonlinear.likelihood import Noise, inverse
+from vbjax.nonlinear.likelihood import ModelNoise, inverse
 
 
 def mask_of(y: Leaf) -> tuple[Leaf, Leaf | None]:
@@ -49,8 +49,8 @@ def bridged(y: Any, present: Any) -> Any:
     return xp.take_along_axis(y, latest, axis=-1)
 
 
-def component_sizes(noise: Noise, present: Any) -> Any:
-    """`Noise.sizes` over each item's remaining samples. A component without any keeps its own."""
+def component_sizes(noise: ModelNoise, present: Any) -> Any:
+    """`sizes` over each item's remaining samples. A component without any keeps its own."""
     xp = namespace(noise.components, present)
     diagonals = [diagonal_of(Q) for Q in noise.components]
     if noise.components.ndim == 3 and noise.sign > 0 and len(diagonals) == 1:
@@ -70,7 +70,7 @@ def component_sizes(noise: Noise, present: Any) -> Any:
 class ItemNoise:
     """The noise of one item's remaining samples. `present` is None if the data have no gaps."""
 
-    noise: Noise
+    noise: ModelNoise
     present: Any
 
     @property

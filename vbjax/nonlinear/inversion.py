@@ -24,12 +24,12 @@ from vbjax.core.labels import categories
 from vbjax.core.layout import split
 from vbjax.core.status import Status
 from vbjax.engine.multistart import refuse_bad_start, search
-from vbjax.engine.options import Settings, void
+from vbjax.engine.options import Settings, mask_failed
 from vbjax.engine.problem import Args
 from vbjax.errors import InputError, listing, unknown_name
 from vbjax.nonlinear import gaps
 from vbjax.nonlinear.likelihood import resolve_noise
-from vbjax.nonlinear.problem import Assessment, Common, Item, ModelProblem, assess
+from vbjax.nonlinear.problem import Assessment, Item, ModelProblem, ModelShared, assess
 from vbjax.nonlinear.result import ModelFit, assemble, full_covariances
 from vbjax.nonlinear.start_function import StartFunction
 from vbjax.nonlinear.strategy import SearchingProblem
@@ -166,10 +166,10 @@ class Inversion:
         return SearchingProblem(**vars(problem), proper=tuple(proper))
 
     @property
-    def common(self) -> Common:
+    def common(self) -> ModelShared:
         """The arrays that all items share."""
         shared = [self.items.shared[leaf.name] for leaf in self.inputs if leaf.axis is None]
-        return Common(self._traced[1], shared, self.priors, self.noise)
+        return ModelShared(self._traced[1], shared, self.priors, self.noise)
 
     def samples(self, arrays: dict[str, Any]) -> tuple[Any, Any]:
         """The flattened data with 0 in their gaps, and which samples are present, or None."""
@@ -421,7 +421,7 @@ def _marked(outcome: Outcome, where: Any, status: Status) -> Outcome:
     if xp is np and not where.any():
         return outcome
     codes = xp.where(where, status.value, outcome.status).astype(np.int32)
-    return outcome._replace(solution=void(outcome.solution._replace(status=codes)))
+    return outcome._replace(solution=mask_failed(outcome.solution._replace(status=codes)))
 
 
 def _checksums(items: Item) -> np.ndarray:

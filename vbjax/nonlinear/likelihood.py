@@ -48,7 +48,7 @@ class Covariances(_Mixture):
 
 
 @pytree
-class Noise:
+class ModelNoise:
     """The noise of one shape of y. `kind` is "white", "known", "precisions" or "covariances".
 
     For diagonals, `levels` holds their distinct columns and `counts` how often each occurs. The
@@ -124,7 +124,7 @@ def inverse(matrix: Any) -> Any:
     return 1 / matrix if matrix.ndim == 1 else inverse_and_log_det(matrix)[0]
 
 
-def resolve_noise(noise: Any, shape: tuple[int, ...], method: str) -> Noise:
+def resolve_noise(noise: Any, shape: tuple[int, ...], method: str) -> ModelNoise:
     """Check a model's `noise` for data of this `shape`."""
     size, linear, scaled = int(np.prod(shape)), False, False
     if isinstance(noise, Normal):
@@ -149,7 +149,7 @@ def resolve_noise(noise: Any, shape: tuple[int, ...], method: str) -> Noise:
     levels, counts = (whole, np.ones(size)) if whole.ndim == 2 else (None, None)
     if whole.ndim == 2 and not is_tracer(whole):
         levels, counts = _distinct_columns(whole)
-    return Noise(
+    return ModelNoise(
         kind=kind,
         linear=linear,
         scaled=scaled,

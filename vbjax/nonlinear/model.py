@@ -17,7 +17,7 @@ from vbjax.nonlinear.predictive import Prediction, Simulation, predict, simulate
 from vbjax.nonlinear.result import ModelFit
 from vbjax.priors.families import Coordinates, Prior, coordinates
 from vbjax.priors.normal import Normal
-from vbjax.results.fit import announce, plain
+from vbjax.results.fit import as_single, warn_if_failed
 
 Init = Mapping[str, Any] | Callable[[Any, Any], Mapping[str, Any]]
 
@@ -107,9 +107,9 @@ class Model:
             )
             fit = inversion.fit(settings, {}, self._labels, history)
             if not self._warns:
-                return plain(fit)
+                return as_single(fit)
             _warn_of_noise(fit)
-            return announce(fit)
+            return warn_if_failed(fit)
 
     def fit_batch(
         self,

@@ -22,7 +22,7 @@ from vbjax.core.validation import as_array, as_finite, as_params, positive_integ
 from vbjax.energy.problem import interleave
 from vbjax.engine.problem import Args
 from vbjax.errors import InputError, unknown_name
-from vbjax.nonlinear.likelihood import Noise, inverse, resolve_noise
+from vbjax.nonlinear.likelihood import ModelNoise, inverse, resolve_noise
 from vbjax.nonlinear.result import ModelFit
 from vbjax.priors.families import Coordinates
 from vbjax.results.covariance import as_key, square_root
@@ -189,7 +189,7 @@ def _draw(prior: Coordinates, name: str, value: Any, key: Any, count: int) -> An
 
 
 def _weights(
-    noise: Noise, given: Mapping[str, Any] | None, key: Any, count: int
+    noise: ModelNoise, given: Mapping[str, Any] | None, key: Any, count: int
 ) -> tuple[Any, Any]:
     """Each series' noise weights, and the same in the form of `Fit.noise`."""
     name = "variance" if noise.kind == "white" else "weights"

@@ -20,7 +20,7 @@ from vbjax.engine.derivatives import Quadratic, block_quadratic, quadratic
 from vbjax.engine.problem import Args, Parts
 from vbjax.engine.terms import Separation, on_scalars
 from vbjax.nonlinear.gaps import ItemNoise
-from vbjax.nonlinear.likelihood import Noise
+from vbjax.nonlinear.likelihood import ModelNoise
 from vbjax.priors.families import Coordinates
 from vbjax.tracing.trace import Traced
 
@@ -41,13 +41,13 @@ class Item(NamedTuple):
     present: Any = None
 
 
-class Common(NamedTuple):
+class ModelShared(NamedTuple):
     """What `predict` closed over, the shared inputs, the priors and the noise."""
 
     constants: list[Any]
     inputs: list[Any]
     priors: dict[str, Coordinates]
-    noise: Noise
+    noise: ModelNoise
 
 
 class Linearised(NamedTuple):

@@ -13,14 +13,14 @@ from vbjax.core.status import Status
 from vbjax.engine.checks.importance import in_user_units
 from vbjax.engine.problem import Args, Parts
 from vbjax.errors import listing
-from vbjax.nonlinear.likelihood import Noise
+from vbjax.nonlinear.likelihood import ModelNoise
 from vbjax.nonlinear.problem import Assessment, ModelProblem
 from vbjax.priors import transforms
 from vbjax.priors.families import Coordinates
 from vbjax.priors.transforms import Side, Transform
 from vbjax.results.builder import outcome_fields
 from vbjax.results.covariance import Covariance, root, spread
-from vbjax.results.fit import Fit, plain
+from vbjax.results.fit import Fit, as_single
 from vbjax.results.outcome import Outcome
 from vbjax.results.summary import entries
 
@@ -70,7 +70,7 @@ class ModelFit(Fit):
         inside = self._covariance
         names = [*self.info["parameters"], *[inside.hidden] * (inside.hidden in inside.mean)]
         fields |= {"info": Info(self.info, parameters=names), "_covariance": inside.covariance}
-        return plain(Fit(**fields, mean=inside.mean, sd=inside.sd))
+        return as_single(Fit(**fields, mean=inside.mean, sd=inside.sd))
 
     @property
     def median(self) -> dict[str, Any]:
@@ -114,7 +114,7 @@ def _parameters(problem: ModelProblem, parts: Parts, args: Args) -> dict[str, An
 def assemble(
     problem: ModelProblem,
     priors: dict[str, Coordinates],
-    noise: Noise,
+    noise: ModelNoise,
     means: dict[str, Any],
     outcome: Outcome,
     assessment: Assessment,
@@ -182,12 +182,14 @@ def assemble(
     )
 
 
-def full_covariances(priors: dict[str, Coordinates], noise: Noise, outcome: Outcome) -> list[Any]:
+def full_covariances(
+    priors: dict[str, Coordinates], noise: ModelNoise, outcome: Outcome
+) -> list[Any]:
     """Each block's covariance with its fixed entries, or none if they were not kept."""
     return list(map(_embed, _blocks(priors, noise), outcome.solution.posterior.covariances))
 
 
-def _blocks(priors: dict[str, Coordinates], noise: Noise) -> list[dict[str, Coordinates]]:
+def _blocks(priors: dict[str, Coordinates], noise: ModelNoise) -> list[dict[str, Coordinates]]:
     return [{noise.name: noise.hyperprior}] * bool(noise.hyperprior.size) + [priors]
 
 
@@ -201,7 +203,7 @@ def _embed(block: dict[str, Coordinates], covariance: Any) -> Any:
     return roots @ covariance @ roots.T
 
 
-def _noise_fields(noise: Noise, u: Any, sd: Any, weight_cov: Any) -> dict[str, Any]:
+def _noise_fields(noise: ModelNoise, u: Any, sd: Any, weight_cov: Any) -> dict[str, Any]:
     xp = namespace(u)
     weights, sd = (u, sd) if noise.linear else (xp.exp(u), xp.exp(u) * sd)
     if weight_cov is not None:

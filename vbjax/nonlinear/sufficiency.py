@@ -10,7 +10,7 @@ import numpy as np
 from vbjax.core.arrays import namespace
 from vbjax.core.validation import places, refuse_bad_series
 from vbjax.errors import InputError
-from vbjax.nonlinear.likelihood import Noise
+from vbjax.nonlinear.likelihood import ModelNoise
 from vbjax.priors.families import Coordinates
 
 REMEDY = (
@@ -35,7 +35,9 @@ class Needs:
     residuals: bool
 
     @classmethod
-    def of(cls, priors: Mapping[str, Coordinates], noise: Noise, shape: tuple[int, ...]) -> "Needs":
+    def of(
+        cls, priors: Mapping[str, Coordinates], noise: ModelNoise, shape: tuple[int, ...]
+    ) -> "Needs":
         """The needs of a model, which complete data of this `shape` must be able to meet."""
         needs = cls(
             shape=shape,

@@ -131,7 +131,7 @@ class Fit:
         """Some items of a batch, by number, slice or mask."""
         if np.ndim(self.status) == 0 or isinstance(index, str):
             raise TypeError("Only a batch of fits has items. For a parameter, use fit.mean[name].")
-        return plain(records.map_items(lambda array: array[index], self))
+        return as_single(records.map_items(lambda array: array[index], self))
 
     def _notes(self) -> list[str]:
         """What a user should know before trusting the fit, besides its status."""
@@ -201,7 +201,7 @@ def to_host(value: Any) -> Any:
     return value if runtime.is_traced() else records.map_items(np.array, value)
 
 
-def plain(fit: F) -> F:
+def as_single(fit: F) -> F:
     """A single fit of NumPy arrays, with scalars for its numbers and a `Status` for its code."""
     if isinstance(fit.status, jax.Array) or np.ndim(fit.status):
         return fit
@@ -212,9 +212,9 @@ def plain(fit: F) -> F:
     return dataclasses.replace(fit, **scalars | {"status": Status(int(fit.status))})
 
 
-def announce(fit: F) -> F:
+def warn_if_failed(fit: F) -> F:
     """Return a fit to the user. A single one that failed, or is in doubt, comes with a warning."""
-    fit = plain(fit)
+    fit = as_single(fit)
     if isinstance(fit.status, Status):
         failure = (
             [] if fit.converged else [f"The fit ended with {fit.status.name}. {fit.status.message}"]

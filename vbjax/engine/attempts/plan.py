@@ -106,8 +106,10 @@ def _may_be_joint_saddle(record: Record) -> Any:
     return _may_be_saddle(record) | (has_status(record, Status.CONVERGED) & unmoved)
 
 
-def _from_origin(problem: Problem, args: Args, record: Record, reach: float = 0.0) -> Proposal:
-    return begin_at(record.origin, reach=reach)
+def _from_origin(
+    problem: Problem, args: Args, record: Record, first_radius: float = 0.0
+) -> Proposal:
+    return begin_at(record.origin, first_radius=first_radius)
 
 
 def _from_best(problem: Problem, args: Args, record: Record) -> Proposal:
@@ -127,7 +129,10 @@ _SADDLE = Remedy(_may_be_saddle, leave_saddle, traced=True, most_uses=4)
 _JOINT_SADDLE = _SADDLE._replace(needed=_may_be_joint_saddle)
 _KINK = Remedy(_has_stalled, polish, traced=True, most_uses=12, continues=True)
 # The first step often decides which optimum a fit reaches, so each restart has another radius.
-_RESTARTS = tuple(Remedy(_is_lost, partial(_from_origin, reach=reach)) for reach in (1.0, 0.25))
+_RESTARTS = tuple(
+    Remedy(_is_lost, partial(_from_origin, first_radius=first_radius))
+    for first_radius in (1.0, 0.25)
+)
 _GO_ON = Remedy(_is_still_moving, _from_best, continues=True)
 
 
@@ -138,7 +143,7 @@ def make_plan(problem: Problem, settings: Settings, explore: bool = True) -> Pla
     else:
         strategy = Strategy(FIRST, None, ())
     remedies = [strategy.first]
-    if settings.rule.judged:
+    if settings.rule.needs_ascent:
         is_plain = strategy.review is None and len(problem.sizes) > 1
         remedies += [_JOINT_SADDLE if is_plain else _SADDLE, _KINK, *strategy.further]
         if max(problem.sizes) > 1:

@@ -81,7 +81,7 @@ def begin_at(
     mean: Any,
     *,
     held: Any = False,
-    reach: float = 0.0,
+    first_radius: float = 0.0,
     wanted: Any = True,
     is_boundary: Any = False,
 ) -> Proposal:
@@ -92,5 +92,5 @@ def begin_at(
         return xp.broadcast_to(xp.asarray(value, dtype), mean.shape[:-1])
 
     budget = each(xp.where(wanted, SWEEPS_AN_ATTEMPT, 0), np.int32)
-    start = Start(mean, each(held, bool), each(reach, mean.dtype), budget)
+    start = Start(mean, each(held, bool), each(first_radius, mean.dtype), budget)
     return Proposal(start, each(is_boundary, bool))

@@ -20,7 +20,7 @@ from vbjax.errors import InputError
 from vbjax.linear import design
 from vbjax.linear.contrasts.estimate import Contrast, as_weights, make_contrast
 from vbjax.results.covariance import as_key, square_root
-from vbjax.results.fit import Fit, announce, make_info, normal_quantile
+from vbjax.results.fit import Fit, make_info, normal_quantile, warn_if_failed
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,7 +208,7 @@ def conjugate_glm(
         },
         _covariance=covariance,
     )
-    return announce(records.map_items(lambda array: array[0, ...], fit) if single else fit)
+    return warn_if_failed(records.map_items(lambda array: array[0, ...], fit) if single else fit)
 
 
 def _read_prior(

@@ -11,7 +11,7 @@ import numpy as np
 
 from vbjax.core.status import Status
 from vbjax.engine.options import Settings
-from vbjax.linear.glm.problem import LOG_2PI, Common, Estimate
+from vbjax.linear.glm.problem import LOG_2PI, Estimate, GlmShared
 from vbjax.linear.noise.base import PHI_LIMIT, Ar1, Statistics
 
 DIFFERENCE = 2e-3
@@ -86,7 +86,7 @@ class Profile:
 
 
 def fit_ar1(
-    common: Common, method: str, settings: Settings, starts: np.ndarray, voxels: Statistics
+    common: GlmShared, method: str, settings: Settings, starts: np.ndarray, voxels: Statistics
 ) -> tuple[Estimate, np.ndarray, np.ndarray]:
     """The estimate, the status and the number of iterations of each voxel, voxels first."""
     assert isinstance(common.noise, Ar1)

@@ -20,7 +20,7 @@ from vbjax.linear.glm.result import GlmCovariance, GlmFit
 from vbjax.linear.identifiability import needed, overlaps, restore
 from vbjax.linear.noise.setup import set_up
 from vbjax.priors.normal import Normal, moments
-from vbjax.results.fit import announce, make_info
+from vbjax.results.fit import make_info, warn_if_failed
 
 METHODS = {"vb": "vb", "em": "em", "vml": "em", "reml": "reml", "ml": "ml"}
 NOISES = {"white": ["variance"], "ar1": ["variance", "phi"], "arma11": ["variance", "phi", "theta"]}
@@ -136,7 +136,7 @@ def fit_glm(
             parameter_cov=found.parameter_cov,
         ),
     )
-    return announce(records.map_items(lambda array: array[0, ...], fit) if single else fit)
+    return warn_if_failed(records.map_items(lambda array: array[0, ...], fit) if single else fit)
 
 
 def _method(method: str, prior: Any, hyperprior: Any, pooled: bool) -> str:

@@ -19,7 +19,7 @@ from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args
 from vbjax.linear.glm import problem as objective
 from vbjax.linear.glm.fast_ar1 import fit_ar1
-from vbjax.linear.glm.problem import Collapsed, Common, Variational, Voxel
+from vbjax.linear.glm.problem import Collapsed, GlmShared, Variational, Voxel
 from vbjax.linear.noise.base import Ar1, Components, Statistics, TwoComponents
 from vbjax.linear.noise.dense import DenseComponents
 from vbjax.linear.noise.setup import Setup
@@ -108,16 +108,16 @@ class Glm:
     hyperprior: tuple[np.ndarray, np.ndarray] | None = None
 
     @cached_property
-    def common(self) -> Common:
+    def common(self) -> GlmShared:
         """The arrays that all voxels share."""
         noise = self.setup.noise
         if self.method != "vb":
-            return Common(noise, self.setup.basis.to_beta)
+            return GlmShared(noise, self.setup.basis.to_beta)
         default = np.where(noise.is_scale, LOG_WEIGHT_SD, CORRELATION_SD) ** 2
         root, log_det = whitener(
             default if self.hyperprior is None else self.hyperprior[1], "hyperprior"
         )
-        return Common(noise, self.setup.basis.to_beta, dense(root).T @ dense(root), log_det)
+        return GlmShared(noise, self.setup.basis.to_beta, dense(root).T @ dense(root), log_det)
 
     def kernel(self, settings: Settings) -> Kernel:
         """The kernel that takes `[Y]`, voxels first, to its `Results`."""

@@ -13,7 +13,7 @@ from vbjax.engine.problem import Args
 from vbjax.engine.solve import solve
 from vbjax.errors import InputError
 from vbjax.linear.glm.kernel import least_squares
-from vbjax.linear.glm.problem import Common, Pooled, Voxel
+from vbjax.linear.glm.problem import GlmShared, Pooled, Voxel
 from vbjax.linear.noise.setup import Setup
 
 VOXELS_A_READ = 2048
@@ -41,7 +41,9 @@ def pool_noise(
     for _ in range(2):
         if shape.size:
             moment = _second_moment(source, setup.basis.columns, covariance)
-            args = Args(Voxel(setup.statistics(factor(moment))), Common(noise, setup.basis.to_beta))
+            args = Args(
+                Voxel(setup.statistics(factor(moment))), GlmShared(noise, setup.basis.to_beta)
+            )
             problem = Pooled("ml" if method == "ml" else "reml", shape.shape)
             with runtime.precision():
                 found, _ = solve(problem, settings, shape, args)

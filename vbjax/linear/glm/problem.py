@@ -19,7 +19,7 @@ from vbjax.engine.problem import Args, Parts
 from vbjax.engine.terms import Separation, single_summary
 from vbjax.linear.identifiability import at_zero
 from vbjax.linear.noise.arma import Arma11
-from vbjax.linear.noise.base import PHI_LIMIT, Components, Gram, Noise, Serial, Statistics
+from vbjax.linear.noise.base import PHI_LIMIT, Components, GlmNoise, Gram, Serial, Statistics
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -33,10 +33,10 @@ class Voxel(NamedTuple):
     hyperprior_mean: Any = None
 
 
-class Common(NamedTuple):
+class GlmShared(NamedTuple):
     """What all voxels share."""
 
-    noise: Noise
+    noise: GlmNoise
     to_beta: Any
     hyperprior_precision: Any = None
     hyperprior_log_det: Any = None
@@ -168,17 +168,17 @@ class Variational:
         return Separation(weights, lambda delta: [q.value for q in quadratics(delta)], quadratics)
 
 
-def rescale(noise: Noise, parameters: Any, scale: Any) -> Any:
+def rescale(noise: GlmNoise, parameters: Any, scale: Any) -> Any:
     """The parameters of `scale` times the covariance."""
     return parameters * namespace(parameters, scale).where(noise.is_scale, scale, 1)
 
 
-def to_unbounded(noise: Noise, parameters: np.ndarray) -> np.ndarray:
+def to_unbounded(noise: GlmNoise, parameters: np.ndarray) -> np.ndarray:
     """Logs of the weights, or (ln variance, atanh phi, atanh theta)."""
     return np.where(noise.is_scale, np.log(parameters), np.arctanh(parameters))
 
 
-def from_unbounded(noise: Noise, hyper: Any) -> Any:
+def from_unbounded(noise: GlmNoise, hyper: Any) -> Any:
     """Undo `to_unbounded`."""
     return (
         jnp.concatenate([jnp.exp(hyper[:1]), jnp.tanh(hyper[1:])])
@@ -245,12 +245,12 @@ def estimate_gaussians(problem: Variational, args: Args) -> Estimate:
     )
 
 
-def _slope(noise: Noise, parameters: Any) -> Any:
+def _slope(noise: GlmNoise, parameters: Any) -> Any:
     """The derivative of `from_unbounded`."""
     return jnp.where(noise.is_scale, parameters, 1 - parameters**2)
 
 
-def _of_beta(common: Common, delta: Any, covariance: Any) -> tuple[Any, Any]:
+def _of_beta(common: GlmShared, delta: Any, covariance: Any) -> tuple[Any, Any]:
     return common.to_beta @ delta, jnp.sum(covariance @ common.to_beta.T * common.to_beta.T, 0)
 
 

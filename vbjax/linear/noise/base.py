@@ -48,7 +48,7 @@ class Restricted(NamedTuple):
 
 
 @pytree
-class Noise(ABC):
+class GlmNoise(ABC):
     """A precision V⁻¹ = Σₖ fₖ Bₖ, with fixed matrices Bₖ. `products` holds UᵀBₖU.
 
     Unless the model `is_linear`, V⁻¹ has further terms.
@@ -107,7 +107,7 @@ class Nodes(NamedTuple):
 
 
 @pytree
-class Components(Noise):
+class Components(GlmNoise):
     """V = Σ wᵢ Qᵢ, diagonal in one basis. `reach` is S of the Occam term, for unit residuals."""
 
     nodes: Any
@@ -154,7 +154,7 @@ class TwoComponents(Components):
 
 
 @pytree
-class Serial(Noise):
+class Serial(GlmNoise):
     """eₜ = φ eₜ₋₁ + zₜ + θ zₜ₋₁, stationary, with its marginal variance as the scale."""
 
     names: ClassVar[tuple[str, ...]]

@@ -10,7 +10,7 @@ from vbjax.linear.design import Basis
 from vbjax.linear.identifiability import residual_traces
 from vbjax.linear.noise import base as models
 from vbjax.linear.noise.arma import Arma11
-from vbjax.linear.noise.base import Noise, Statistics
+from vbjax.linear.noise.base import GlmNoise, Statistics
 from vbjax.linear.noise.dense import DenseComponents
 from vbjax.linear.noise.spectrum import Spectrum, choose_nodes, diagonalise, node_products
 
@@ -22,7 +22,7 @@ class Setup(NamedTuple):
     """
 
     basis: Basis
-    noise: Noise
+    noise: GlmNoise
     statistics: Callable[[np.ndarray], Statistics]
     units: np.ndarray
 

@@ -25,7 +25,7 @@ from vbjax.linear.variance.levels import (
 from vbjax.linear.variance.problem import Mixed, compress, condition, estimate_weights
 from vbjax.linear.variance.reml import as_realisations, shared_fields
 from vbjax.priors.normal import Normal
-from vbjax.results.fit import Fit, announce, make_info
+from vbjax.results.fit import Fit, make_info, warn_if_failed
 from vbjax.tracing.jit import compiled
 
 FORMS = ("auto", "augmented", "covariance")
@@ -117,7 +117,7 @@ def fit_hierarchy(
         _covariance=covariance,
         **shared_fields(found, Y.shape[1] * basis.log_volume),
     )
-    return announce(fit)
+    return warn_if_failed(fit)
 
 
 def _smaller_form(errors: list[Error], fixed: np.ndarray) -> str:

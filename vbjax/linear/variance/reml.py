@@ -20,7 +20,7 @@ from vbjax.errors import InputError
 from vbjax.linear import design
 from vbjax.linear.variance.problem import Mixed, Weights, compress, estimate_weights
 from vbjax.results.covariance import BlockCovariance
-from vbjax.results.fit import Fit, announce, make_info
+from vbjax.results.fit import Fit, make_info, warn_if_failed
 
 
 def reml(
@@ -81,7 +81,7 @@ def reml(
         flat_prior=bool(X.any()),
     )
     covariance = BlockCovariance(layout=layout, matrices=(found.cov,))
-    return announce(
+    return warn_if_failed(
         Fit(
             mean=dict(fields["noise"]),
             sd=dict(fields["noise_sd"]),

@@ -34,7 +34,7 @@ from vbjax.nonlinear.model import LocalModel, Model
 from vbjax.nonlinear.predictive import Simulation
 from vbjax.priors.normal import Normal, moments
 from vbjax.results.covariance import as_key
-from vbjax.results.fit import announce
+from vbjax.results.fit import warn_if_failed
 from vbjax.tracing.jit import compiled
 
 NOISE_PRIOR = Normal(6.0, 128**-0.5)
@@ -139,7 +139,7 @@ class FmriDCM:
         model._warns = False  # the assembled fit warns, in the DCM's own terms
         fit = model.fit(subject.residual, run, history=history, **options)
         predicted = _evaluate(fit.mean, self._method, subject.schedule)
-        return announce(assemble(fit, subject, predicted, self.prior, names))
+        return warn_if_failed(assemble(fit, subject, predicted, self.prior, names))
 
     def fit_batch(
         self,

@@ -16,7 +16,7 @@ from vbjax.linear.variance.reml import shared_fields, weigh
 from vbjax.models.meeg.recording import as_recording, whiten
 from vbjax.models.meeg.source_priors import as_source_components
 from vbjax.results.covariance import NoCovariance
-from vbjax.results.fit import Fit, announce, make_info
+from vbjax.results.fit import Fit, make_info, warn_if_failed
 
 
 @record
@@ -115,7 +115,7 @@ def fit_sources(
         _covariance=NoCovariance(reason="The covariance of all sources is never formed. Use sd."),
         **shared_fields(found, -Y.shape[1] * log_det / 2),
     )
-    return announce(fit)
+    return warn_if_failed(fit)
 
 
 def _given(weights: Any, Y: np.ndarray, seen: np.ndarray) -> Weights:
