@@ -1,14 +1,14 @@
 """Users' values as arrays: lists, pandas objects, integers and float32 all come in here."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from vbjax.core.arrays import is_tracer
-from vbjax.errors import InputError, listing
+from vbjax.errors import InputError, listing, unknown_name
 
 _WIDE = {"b": np.bool_, "i": np.int64, "u": np.int64, "f": np.float64, "c": np.complex128}
 
@@ -68,6 +68,13 @@ def positive_integer(value: Any, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
         raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
     return int(value)
+
+
+def one_of(value: object, choices: Collection[str], kind: str) -> str:
+    """`value`, if it is among the `choices` of an option. `kind` names the option in the error."""
+    if not isinstance(value, str) or value not in choices:
+        raise unknown_name(kind, value, choices)
+    return value
 
 
 def as_params(params: Any, name: str) -> dict[str, Any]:

@@ -1,18 +1,59 @@
-"""From the outcome of a search to a `Fit`."""
+"""Build a `Fit`. Every model's result is made by `build_fit`."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
+from vbjax._version import __version__
 from vbjax.core import runtime
+from vbjax.core.arrays import namespace
 from vbjax.core.layout import Layout, split
-from vbjax.results.covariance import spread
-from vbjax.results.fit import Fit, make_info
+from vbjax.core.records import Info
+from vbjax.core.types import Params
+from vbjax.results.covariance import Covariance, spread
+from vbjax.results.fit import F, Fit, make_info
+from vbjax.results.info import FitInfo
 from vbjax.results.outcome import Outcome
 
 
-def assemble(layout: Layout, outcome: Outcome, **info: Any) -> Fit:
+def build_fit(
+    kind: type[F],
+    info: FitInfo,
+    *,
+    mean: Params,
+    sd: Params,
+    covariance: Covariance,
+    free_energy: ArrayLike,
+    status: ArrayLike,
+    iterations: ArrayLike,
+    adjusted_free_energy: ArrayLike | None = None,
+    **fields: object,
+) -> F:
+    """A result of this `kind`, stamped with the version of vbjax.
+
+    A model without a point block gives no `adjusted_free_energy`, which is then its free energy.
+    The further `fields` are the optional ones of `Fit`, and those that `kind` adds.
+    """
+    if adjusted_free_energy is None:
+        adjusted_free_energy = free_energy
+    make: Callable[..., F] = kind
+    xp = namespace(free_energy, status)
+    return make(
+        mean=mean,
+        sd=sd,
+        free_energy=xp.asarray(free_energy),
+        adjusted_free_energy=xp.asarray(adjusted_free_energy),
+        status=xp.asarray(status, np.int32),
+        iterations=xp.asarray(iterations, np.int32),
+        info=Info(info, version=__version__),
+        _covariance=covariance,
+        **fields,
+    )
+
+
+def build_from_outcome(layout: Layout, outcome: Outcome, **info: Any) -> Fit:
     """The `Fit` of an outcome whose batch axes, if any, come first."""
 
     def named(flat: Any) -> dict[str, Any]:

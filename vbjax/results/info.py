@@ -1,0 +1,55 @@
+"""`Fit.info`: how a fit was made."""
+
+from typing import Required, TypedDict
+
+from vbjax.core.types import Json
+
+
+class FitInfo(TypedDict, total=False):
+    """The entries of `Fit.info`. Saved fits hold these names.
+
+    Attributes:
+        method: Such as "vb", "em", "reml" or "ml".
+        parameters: The names in `Fit.mean`, in the user's order.
+        blocks: The names in each Gaussian block.
+        point: The names that were held as points.
+        version: The version of vbjax that made the fit.
+        step: The name of the step rule.
+        labels: For each parameter that has them, the names of its entries.
+        data: A digest of the data, by which `compare` knows that two fits belong together.
+        design: A digest of the design or the inputs.
+        flat_prior: Whether a flat prior leaves the free energy with an arbitrary constant.
+        noise: The kind of noise.
+        noise_note: A warning about the noise, such as that no samples are left to estimate it.
+        pooled: Whether all voxels of a GLM share one noise correlation.
+        curvature: "gauss-newton" or "full".
+        categories: The labels of each text input, in the order of their codes.
+        form: How a hierarchy was solved.
+        columns: The names of a group design's columns.
+        conditions: The names of a DCM's inputs.
+        geometry: Where the sources of an M/EEG fit lie.
+        precision: "float32", if the batch ran in that.
+        refitted: How many items were then fitted again in float64.
+    """
+
+    method: Required[str]
+    parameters: Required[list[str]]
+    blocks: Required[list[list[str]]]
+    point: Required[list[str]]
+    version: str
+    step: str
+    labels: dict[str, list[str]]
+    data: str | None
+    design: str | None
+    flat_prior: bool
+    noise: str
+    noise_note: str
+    pooled: bool
+    curvature: str
+    categories: Json
+    form: str
+    columns: list[str]
+    conditions: list[str]
+    geometry: Json
+    precision: str
+    refitted: int
