@@ -1,18 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench docs notebooks
+.PHONY: demo test quick lint hooks bench docs notebooks
 
 demo: .venv/plain.stamp
 	$(BIN)/vbjax demo --out vbjax-demo --overwrite
 
-test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+test: lint quick
+	$(BIN)/pytest -n 2 --dist loadfile -m "not quick"
+
+quick: .venv/dev.stamp
+	$(BIN)/pytest -n 2 --dist loadfile -m quick --check-shapes
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+hooks: .venv/dev.stamp
+	$(BIN)/pre-commit install
 
 bench: .venv/bench.stamp
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m bench
