@@ -11,6 +11,8 @@ from vbjax.files import limits
 from vbjax.files.folders import claim_folder
 from vbjax.files.memory import require_memory, total_memory
 
+pytestmark = pytest.mark.quick
+
 fcntl = pytest.importorskip("fcntl")
 resource = pytest.importorskip("resource")
 

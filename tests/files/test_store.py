@@ -24,6 +24,7 @@ def saved(tmp_path_factory):
     return path
 
 
+@pytest.mark.quick
 def test_a_flip_in_any_byte_of_a_store_is_refused_or_harmless(tmp_path):
     path = tmp_path / "a.npz"
     write_store(path, "test", 1, [1], ARRAYS, durable=False)
@@ -59,6 +60,7 @@ def test_a_flipped_bit_in_a_fit_is_refused_or_harmless(saved, data):
         np.testing.assert_equal(dict(found), dict(expected))
 
 
+@pytest.mark.quick
 def test_an_array_cannot_claim_more_than_it_holds(tmp_path):
     write_store(tmp_path / "a.npz", "test", 1, None, {})
     claim = io.BytesIO()

@@ -1,4 +1,4 @@
-"""Write a file under another name, and rename it once it is whole."""
+"""Write a file so that it is either whole or absent, and keep two jobs from writing at once."""
 
 import errno
 import os
@@ -9,24 +9,34 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeAlias
 
 from vbjax.errors import FitWarning, InputError
 
-PathLike = str | os.PathLike[str]
+PathLike: TypeAlias = str | os.PathLike[str]
 
-NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, 524}
-"""How file systems say that they cannot lock. Linux's own 524 comes from Cray's DVS."""
+_NO_LOCK_ERRORS = {
+    errno.ENOLCK,
+    errno.ENOSYS,
+    errno.EOPNOTSUPP,
+    errno.ENOTSUP,
+    errno.EINVAL,
+    524,  # This code is Linux's own, and comes from Cray's DVS.
+}
+"""How file systems say that they cannot lock."""
 
 
 @contextmanager
 def atomic_path(path: PathLike, durable: bool = True) -> Iterator[Path]:
-    """A path to write to. It becomes `path` if the block ends without an error.
+    """Yield the path of a draft, which is renamed to `path` if the block ends without an error.
 
-    Unless it is `durable`, a power cut may leave it damaged.
+    A `durable` file is flushed to the disk first. Any other may be damaged by a power cut.
     """
     target = Path(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
+    # The draft lies beside the target, since a rename is atomic only within one file system. It
+    # keeps the end of the name, so that it has the same suffix and does not grow too long.
     draft = target.with_name(f".draft-{secrets.token_hex(4)}-{target.name[-100:]}")
     try:
         yield draft
@@ -40,20 +50,18 @@ def atomic_path(path: PathLike, durable: bool = True) -> Iterator[Path]:
 
 @contextmanager
 def exclusive(lock: Path, what: Path) -> Iterator[None]:
-    """Hold the file `lock`, which stands for `what`. The system frees it if the process dies.
+    """Hold the file `lock`, which guards the folder `what`, or raise if another job holds it.
 
-    Where the system has no locks, nothing is held. A marker file would outlive a killed job, and
-    no other node could tell that its owner is dead.
+    The system frees the lock if the process dies. Where the system has no locks, nothing is held
+    and a warning says so. A marker file would outlive a killed job, and no other node could tell
+    that its owner is dead.
     """
     if not _has_locks(lock.parent):
-        folder = lock.parent.resolve()
-        mount = next(filter(os.path.ismount, [folder, *folder.parents]), folder)
-        warnings.warn(
-            f"The file system at {mount} has no locks, so nothing keeps a second job out of this "
-            "job's folders. Give each job a folder of its own.",
-            FitWarning,
-            stacklevel=1,
+        note = (
+            f"The file system at {_mount_point(lock.parent)} has no locks, so nothing keeps a "
+            "second job out of this job's folders. Give each job a folder of its own."
         )
+        warnings.warn(note, FitWarning, stacklevel=1)
         yield
         return
     import filelock
@@ -70,7 +78,7 @@ def exclusive(lock: Path, what: Path) -> Iterator[None]:
 
 
 def _has_locks(folder: Path) -> bool:
-    """Whether files here can be locked. NFS and Lustre are often mounted without locks."""
+    """Tell whether files here can be locked. NFS and Lustre are often mounted without locks."""
     if sys.platform == "win32":
         return True
     import fcntl
@@ -79,5 +87,14 @@ def _has_locks(folder: Path) -> bool:
         try:
             fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
-            return error.errno not in NO_LOCKS
+            return error.errno not in _NO_LOCK_ERRORS
     return True
+
+
+def _mount_point(folder: Path) -> Path:
+    """Return the folder at which the file system of `folder` is mounted."""
+    folder = folder.resolve()
+    for candidate in (folder, *folder.parents):
+        if os.path.ismount(candidate):
+            return candidate
+    return folder

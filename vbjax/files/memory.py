@@ -1,4 +1,4 @@
-"""Refuse early what cannot fit in memory."""
+"""Refuse work that cannot fit in memory, before the memory is taken."""
 
 import math
 import os
@@ -6,25 +6,33 @@ import os
 from vbjax.errors import InputError
 from vbjax.files.limits import cgroup_memory, ulimit_memory
 
+_UNCHECKED_BYTES = 1e8
+"""A need up to this is always granted, since finding the limits means reading several files."""
+
 
 def total_memory() -> float:
-    """The bytes of memory that this process could have, infinite where the system does not say."""
-    return min(_limits().values())
+    """Return the bytes that this process could have, or infinity if the system does not say."""
+    return min(_memory_limits().values())
 
 
 def require_memory(need: float, what: str, remedy: str) -> None:
-    """Refuse `what` if it needs more bytes than there are."""
-    if need > 1e8 and need > (have := total_memory()):
-        limits = _limits()
-        tightest = min(limits, key=limits.__getitem__)
+    """Raise an InputError if `need` is more bytes than this process could have.
+
+    The message says `what` needs them, names the tightest limit, and ends with the `remedy`.
+    """
+    if need <= _UNCHECKED_BYTES:
+        return
+    limits = _memory_limits()
+    tightest = min(limits, key=lambda wording: limits[wording])
+    if need > limits[tightest]:
         raise InputError(
             f"{what} would need {need / 1e9:,.1f} GB of memory, and {tightest} "
-            f"{have / 1e9:,.1f} GB. {remedy}"
+            f"{limits[tightest] / 1e9:,.1f} GB. {remedy}"
         )
 
 
-def _limits() -> dict[str, float]:
-    """Each limit in bytes, under the words that tell the user of it."""
+def _memory_limits() -> dict[str, float]:
+    """Return each limit in bytes, under the words that tell the user of it."""
     return {
         "this machine has": _physical_memory(),
         "this job or container is limited to": cgroup_memory(),
@@ -36,4 +44,5 @@ def _physical_memory() -> float:
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
+        # Windows has no sysconf, and other systems may not know these names.
         return math.inf

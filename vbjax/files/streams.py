@@ -1,4 +1,8 @@
-"""Read a file, compressed or not, without trusting the sizes that its contents claim."""
+"""Read a file, compressed or not, without trusting the sizes that its contents claim.
+
+A damaged header can claim terabytes, and Python's `read(n)` reserves all n bytes before it reads
+any. So files are read in pieces here.
+"""
 
 import bz2
 import gzip
@@ -6,67 +10,89 @@ import io
 import math
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
-PIECE = 2**18
+if TYPE_CHECKING:
+    from nibabel.openers import Opener
+
 MOST_DEFLATED = 1032
 """The most bytes that one byte of a gzip or zip file can become."""
-COMPRESSED = (".gz", ".mgz", ".bz2", ".zst")
+
+_PIECE_BYTES = 2**18
+# FreeSurfer's .mgz is a gzipped .mgh.
+_GZIP_SUFFIXES = (".gz", ".mgz")
+_COMPRESSED_SUFFIXES = (*_GZIP_SUFFIXES, ".bz2", ".zst")
 
 
 def read_up_to(read: Callable[[int], bytes], count: float = math.inf) -> bytearray:
-    """At most `count` bytes. Memory grows with what arrives, not with what is asked for."""
+    """Read at most `count` bytes. Memory grows with what arrives, not with what is asked for."""
     data = bytearray()
-    while len(data) < count and (piece := read(int(min(count - len(data), PIECE)))):
+    while len(data) < count:
+        piece = read(int(min(count - len(data), _PIECE_BYTES)))
+        if not piece:
+            break
         data += piece
     return data
 
 
 def is_compressed(path: str) -> bool:
-    """Whether a file's name is that of a compressed file."""
-    return path.lower().endswith(COMPRESSED)
+    """Tell whether a file's name is that of a compressed file."""
+    return path.lower().endswith(_COMPRESSED_SUFFIXES)
 
 
 def capacity(path: str) -> float:
-    """The most bytes that a file could hold. For bzip2 and Zstandard there is no useful bound."""
+    """Return the most bytes that a file could hold once it is unpacked."""
     size = os.path.getsize(path)
-    if path.lower().endswith((".gz", ".mgz")):
+    if path.lower().endswith(_GZIP_SUFFIXES):
         return size * MOST_DEFLATED
-    return math.inf if is_compressed(path) else size
+    if is_compressed(path):
+        # For bzip2 and Zstandard there is no useful bound.
+        return math.inf
+    return size
 
 
 def require_held(need: int, held: float) -> None:
-    """Raise a ValueError if a header claims more bytes than are there."""
+    """Raise a ValueError if a header claims to `need` more bytes than are `held` in its file."""
     if need > held:
         amount = f"{need / 1e9:,.1f} GB" if need > 1e8 else f"{need:,} bytes"
         raise ValueError(f"its header needs {amount} of data, more than the file holds")
 
 
 class CheckedFile(io.IOBase):
-    """A file's uncompressed bytes, for parsers that ask for as many as a header tells them to."""
+    """A file's uncompressed bytes, for parsers that ask for as many as a header tells them to.
+
+    Attributes:
+        name: The path of the file.
+    """
 
     def __init__(self, path: str) -> None:
         self.name = path
-        self._stream: Any = None  # so that `close` works if the file cannot be opened
-        self._stream = _opener(path)(path, "rb")
+        self._stream = _open_uncompressed(path)
 
     def read(self, size: int | None = -1) -> bytes:
-        return bytes(self.read_buffer(math.inf if size is None or size < 0 else size))
+        """Read at most `size` bytes, or all that are left if it is negative or None."""
+        if size is None or size < 0:
+            return bytes(self.read_buffer(math.inf))
+        return bytes(self.read_buffer(size))
 
     def read_buffer(self, size: float) -> bytearray:
-        """Like `read`, but without a copy, and writable."""
+        """Read at most `size` bytes. Unlike `read`, this makes no copy, and they are writable."""
         return read_up_to(self._stream.read, size)
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        """Move to a position in the uncompressed bytes, and return it."""
         return self._stream.seek(offset, whence)
 
     def tell(self) -> int:
+        """Return the position in the uncompressed bytes."""
         return self._stream.tell()
 
     def verify(self) -> None:
-        """Read on to the end of a compressed file, because its checksum lies there."""
+        """Verify the checksum of a compressed file, by reading on to its end, where that lies."""
+        if not is_compressed(self.name):
+            return
         try:
-            while is_compressed(self.name) and self._stream.read(PIECE):
+            while self._stream.read(_PIECE_BYTES):
                 pass
         except gzip.BadGzipFile as error:
             # Other bytes may follow once every checksum has passed. `gzip -d` ignores them too.
@@ -74,19 +100,23 @@ class CheckedFile(io.IOBase):
                 raise
 
     def close(self) -> None:
-        if self._stream is not None:
+        """Close the file."""
+        # Python calls this when it collects the object, even if the file could not be opened.
+        if hasattr(self, "_stream"):
             self._stream.close()
         super().close()
 
 
-def _opener(path: str) -> Callable[..., Any]:
+def _open_uncompressed(path: str) -> "io.BufferedIOBase | Opener":
+    """Open a file for reading, and unpack it on the way if its name says that it is compressed."""
     name = path.lower()
-    if name.endswith((".gz", ".mgz")):
-        return gzip.open
+    if name.endswith(_GZIP_SUFFIXES):
+        return gzip.open(path, "rb")
     if name.endswith(".bz2"):
-        return bz2.open
+        return bz2.open(path, "rb")
     if name.endswith(".zst"):
-        from nibabel.openers import Opener  # it knows where this Python keeps Zstandard
+        # nibabel knows where this version of Python keeps Zstandard.
+        from nibabel.openers import Opener
 
-        return Opener
-    return open
+        return Opener(path, "rb")
+    return open(path, "rb")
