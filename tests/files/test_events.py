@@ -59,6 +59,7 @@ def test_real_fsl_files():
     }
 
 
+@pytest.mark.quick
 def test_labels_gaps_and_modulators(tmp_path):
     (tmp_path / "e.csv").write_text("Onset;Kind;RT\n9;1,0;0,5\n-2;1;1,5\n4;2;n/a\nn/a;2;1\n5;1;\n")
     with pytest.warns(FitWarning, match="left out 1 of 5"):
@@ -68,6 +69,20 @@ def test_labels_gaps_and_modulators(tmp_path):
     assert_allclose(found["1_x_RT"], [[-2, 9], [0, 0], [0.5, -0.5]])
 
 
+@pytest.mark.quick
+def test_a_condition_cannot_take_the_name_of_a_modulated_one():
+    events = {
+        "onset": [0, 10, 20],
+        "duration": [1, 1, 1],
+        "trial_type": ["go", "go", "go_x_rt"],
+        "rt": [0.4, 0.6, 0.5],
+    }
+    assert list(read_events(events)) == ["go", "go_x_rt"]
+    with pytest.raises(InputError, match="'go_x_rt', but that name is taken"):
+        read_events(events, modulators=["rt"])
+
+
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("text", "read", "message"),
     [

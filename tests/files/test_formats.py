@@ -10,13 +10,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from openpyxl import Workbook
 from scipy.io import savemat
+from scipy.sparse import csc_array
 
 from vbjax import FitWarning, InputError
 from vbjax.files import workbooks
 from vbjax.files.events import read_confounds, read_events, timing_rows
 from vbjax.files.tables import read_array, read_table
 
-pytestmark = pytest.mark.filterwarnings("ignore::vbjax.FitWarning")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore::vbjax.FitWarning")]
 
 
 def workbook(path, **sheets):
@@ -71,7 +72,7 @@ def test_a_date_is_no_number(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("limit", "message"), [("MOST_UNPACKED_BYTES", "unpacks to more"), ("MOST_CELLS", "cells")]
+    ("limit", "message"), [("MAX_UNPACKED_BYTES", "unpacks to more"), ("MAX_CELLS", "cells")]
 )
 def test_a_workbook_cannot_fill_the_memory(tmp_path, monkeypatch, limit, message):
     monkeypatch.setattr(workbooks, limit, 50)
@@ -116,6 +117,13 @@ def test_spm_conditions(tmp_path, orth):
         q, r = np.linalg.qr(expected)
         expected = q * np.diag(r)
     assert_allclose([events.heights for events in list(found.values())[1:]], expected.T)
+
+
+@pytest.mark.parametrize("name", [{}, csc_array([[1.0]])], ids=["struct", "sparse"])
+def test_matlab_names_must_be_text(tmp_path, name):
+    savemat(tmp_path / "r.mat", {"R": np.ones((3, 2)), "names": cell("x", name)})
+    with pytest.raises(InputError, match="names is not text"):
+        read_table(tmp_path / "r.mat")
 
 
 def test_spm_regressors(tmp_path):

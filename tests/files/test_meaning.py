@@ -15,6 +15,8 @@ from vbjax.files import text as text_files
 from vbjax.files.events import read_confounds, read_events
 from vbjax.files.tables import as_table, read_array, read_table
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def saved(tmp_path):
@@ -127,7 +129,7 @@ def test_labels_stay_as_typed(saved):
 
 
 def test_a_gzipped_table_cannot_fill_the_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(text_files, "MOST_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(text_files, "MAX_UNPACKED_BYTES", 1000)
     (tmp_path / "t").write_bytes(gzip.compress(b"1\n" * 501))
     with pytest.raises(InputError, match="unpacks to more"):
         read_table(tmp_path / "t")

@@ -9,6 +9,8 @@ from numpy.testing import assert_array_equal
 from vbjax import FitWarning, InputError
 from vbjax.files.tables import read_array, read_table
 
+pytestmark = pytest.mark.quick
+
 ROWS = [
     ["onset", "trial type", "size"],
     ["0.5", "café", "-1.25"],
@@ -99,4 +101,4 @@ def test_thousands_beside_a_decimal_mark_and_a_cell_of_two_lines(tmp_path, numbe
     table = read_table(tmp_path / "t")
     assert table.numbers(0).tolist() == [1511.5, 3]
     assert table.text(1) == ["two lines", '5" disk']
-    assert [line for line, _ in table.rows] == [2, 4]
+    assert [row.line for row in table.rows] == [2, 4]

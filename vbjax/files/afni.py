@@ -1,4 +1,9 @@
-"""AFNI's timing files, which have a row for each run, and its censor files."""
+"""Read AFNI's timing files and censor files.
+
+A timing file holds one condition, with a row for each run. Each entry is `ONSET`, `ONSET:DURATION`
+or `ONSET*AMPLITUDE:DURATION`, and a lone `*` is no event. A censor file has a 1 for each scan to
+keep, and a 0 for each to leave out.
+"""
 
 import os
 import re
@@ -7,23 +12,35 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from vbjax.errors import FitWarning, InputError
 from vbjax.files.atomic import PathLike
-from vbjax.files.cells import Row
+from vbjax.files.rows import Row, column_cells
 from vbjax.files.tables import Table, is_text, read_array
 from vbjax.files.text import read_text
 
+_NO_EVENT = "*"
 _NUMBER = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 _EVENT = re.compile(
-    rf"(?P<onset>{_NUMBER})(?:[*x](?P<amplitudes>{_NUMBER}(?:[,*x]{_NUMBER})*))?"
+    rf"(?P<onset>{_NUMBER})"
+    rf"(?:[*x](?P<amplitudes>{_NUMBER}(?:[,*x]{_NUMBER})*))?"
     rf"(?::(?P<duration>{_NUMBER}))?",
-    re.A,
+    re.ASCII,
 )
+_FSL_WIDTH = 3
+"""FSL's events have an onset, a duration and a height in each row."""
 
 
 class Timing(NamedTuple):
-    """One run's row of a timing file, and the name of its condition."""
+    """One run's row of a timing file.
+
+    Attributes:
+        name: The name of the condition.
+        source: The path of the file.
+        line: The row's line in the file, counted from 1.
+        entries: The row's entries as they were typed.
+    """
 
     name: str
     source: str
@@ -31,68 +48,104 @@ class Timing(NamedTuple):
     entries: list[str]
 
 
+class _Event(NamedTuple):
+    """The parts of one entry, as text. The duration is empty if the entry gives none."""
+
+    onset: str
+    duration: str
+    amplitudes: list[str]
+
+
 def has_afni_name(path: object) -> bool:
-    """Whether this is a path that ends in `.1D`."""
+    """Tell whether this is a path that ends in `.1D` or `.1D.gz`."""
     return isinstance(path, str | os.PathLike) and str(path).lower().endswith((".1d", ".1d.gz"))
 
 
 def read_timing(path: PathLike, name: str, runs: int) -> list[Timing] | None:
-    """The rows of a timing file, or None for a file of another kind.
+    """Read the rows of a timing file, or return None for a file of another kind.
 
-    It may have a row for each of the `runs`, or be of one run alone.
+    The file may have a row for each of the `runs`, or be of one run alone.
     """
     if not is_text(path):
         return None
-    lines = enumerate(read_text(path).split("\n"), 1)
-    rows = [(number, cells) for number, line in lines if (cells := line.partition("#")[0].split())]
+    rows = _split_rows(read_text(path))
     if not rows or not _is_timing(path, rows, runs):
         return None
-    if len(rows) > 1 and len(rows) != runs and all(len(cells) == 1 for _, cells in rows):
-        rows = [_column_as_row(path, rows, runs)]
     if len(rows) not in (1, runs):
-        raise InputError(
-            f"{path} has no header, and as an AFNI timing file it has {len(rows)} rows for {runs} "
-            "runs. Give a row for each run, with * for none, or a table with the columns onset, "
-            "duration and trial_type."
-        )
-    return [Timing(name, str(path), line, cells) for line, cells in rows]
+        if any(len(row.cells) > 1 for row in rows):
+            raise InputError(
+                f"{path} has no header, and as an AFNI timing file it has {len(rows)} rows for "
+                f"{runs} runs. Give a row for each run, with * for none, or a table with the "
+                "columns onset, duration and trial_type."
+            )
+        rows = [_column_as_row(path, rows, runs)]
+    return [Timing(name, str(path), row.line, row.cells) for row in rows]
+
+
+def _split_rows(text: str) -> list[Row]:
+    """Split the filled lines at white space. A comment runs from any # to the end of its line."""
+    rows = []
+    for number, line in enumerate(text.split("\n"), 1):
+        content, _, _ = line.partition("#")
+        cells = content.split()
+        if cells:
+            rows.append(Row(number, cells))
+    return rows
 
 
 def _is_timing(path: PathLike, rows: list[Row], runs: int) -> bool:
     """Tell a timing file from a table, and above all from FSL's onset, duration and height."""
-    cells = [cell for _, row in rows for cell in row]
-    numbers = [bool(re.fullmatch(_NUMBER, cell, re.A)) for cell in cells]
-    if not all(numbers):
-        # A bad entry further on is named when its row is read.
-        starts_well = cells[0] == "*" or bool(_EVENT.fullmatch(cells[0]))
-        married = any(cell == "*" or re.match(rf"{_NUMBER}[*:]", cell) for cell in cells)
-        return starts_well and married
-    widths = [len(row) for _, row in rows]
-    if len(rows) != runs and 2 * widths.count(3) > len(rows) and set(widths) != {3}:
+    cells = [cell for row in rows for cell in row.cells]
+    if not all(re.fullmatch(_NUMBER, cell, re.ASCII) for cell in cells):
+        # Only the first entry must be valid. A bad one further on is named when its row is read.
+        starts_with_event = cells[0] == _NO_EVENT or bool(_EVENT.fullmatch(cells[0]))
+        return starts_with_event and any(map(_has_afni_syntax, cells))
+    fsl_rows = sum(len(row.cells) == _FSL_WIDTH for row in rows)
+    if fsl_rows == len(rows):
+        return _are_three_onsets(path, rows, runs)
+    # This may be an FSL file with a few faulty rows, which the reader of tables can point out.
+    if 2 * fsl_rows > len(rows) and len(rows) != runs:
         return has_afni_name(path)
-    if set(widths) != {3}:
-        return True
-    values = [[float(cell) for cell in row] for _, row in rows]
-    rising = all(a < b for row in values for a, b in pairwise(row))
-    if all(row[2] <= 1 for row in values):
+    return True
+
+
+def _has_afni_syntax(cell: str) -> bool:
+    """Tell whether a cell is a `*`, or an onset that has an amplitude or a duration."""
+    return cell == _NO_EVENT or bool(re.match(rf"{_NUMBER}[*:]", cell))
+
+
+def _are_three_onsets(path: PathLike, rows: list[Row], runs: int) -> bool:
+    """Tell whether rows of three plain numbers are AFNI's onsets rather than FSL's events.
+
+    Where either is plausible, the file is refused. The manual has these rules as a table.
+    """
+    values = [list(map(float, row.cells)) for row in rows]
+    # A run's third onset would hardly lie within its first second, but heights are often 1.
+    if all(third <= 1 for _, _, third in values):
         return False
-    if rising and has_afni_name(path):
+    every_row_rises = all(earlier < later for row in values for earlier, later in pairwise(row))
+    is_named_1d = has_afni_name(path)
+    if every_row_rises and is_named_1d:
         return True
-    if len(rows) in (1, runs) and (rising or has_afni_name(path)):
+    rows_suit_runs = len(rows) in (1, runs)
+    if rows_suit_runs and (every_row_rises or is_named_1d):
         raise InputError(
             f"{path} may hold three onsets a run, as AFNI's timing files do, or FSL's onset, "
             "duration and height. For AFNI's, add a * to a row. For FSL's, add the header "
             "'onset duration modulation', and give it as NAME=FILE."
         )
-    if rising:
+    if every_row_rises:
         note = f"{path} was read as FSL's onset, duration and height, not as AFNI's three onsets."
         warnings.warn(note, FitWarning, stacklevel=2)
     return False
 
 
 def _column_as_row(path: PathLike, rows: list[Row], runs: int) -> Row:
-    """One column holds times from the start of the first run, which suits one run alone."""
-    cells = [row[0] for _, row in rows]
+    """Turn one column of times into the row of a single run.
+
+    Such times count from the start of the first run, so they cannot serve several.
+    """
+    cells = column_cells(rows, 0)
     if set(cells) <= {"0", "1"}:
         raise InputError(f"{path} has a 0 or 1 for each scan, not onsets. Give it as a design.")
     if runs > 1:
@@ -100,66 +153,87 @@ def _column_as_row(path: PathLike, rows: list[Row], runs: int) -> Row:
             f"{path} has no header, and one column of {len(rows)} times for {runs} runs. Give a "
             "row for each run, with times from the start of that run."
         )
-    return rows[0][0], cells
+    return Row(rows[0].line, cells)
 
 
 def timing_table(timing: Timing, as_modulators: bool) -> Table:
-    """A row's events. An amplitude is an event's height, unless it is wanted as a modulator."""
+    """Return one run's events as a BIDS table.
+
+    An amplitude becomes the event's height, unless the amplitudes are wanted `as_modulators`.
+    """
     place = f"{timing.source}, line {timing.line}"
-    rows = []
-    for entry in timing.entries:
-        if entry == "*":
-            continue
-        event = _EVENT.fullmatch(entry)
-        if event is None:
-            raise InputError(f"{place}: {entry!r} is no event. Write ONSET*AMPLITUDE:DURATION.")
-        if float(event["onset"]) < 0:
-            note = f"{place}: left out {entry!r}, as in AFNI a negative onset means no event."
-            warnings.warn(note, FitWarning, stacklevel=2)
-            continue
-        amplitudes = re.split("[,*x]", event["amplitudes"]) if event["amplitudes"] else []
-        rows.append([event["onset"], event["duration"] or "", *amplitudes])
-    if len({len(row) for row in rows}) > 1:
-        raise InputError(f"{place}: events differ in their number of amplitudes. Give all as many.")
-    count = len(rows[0]) - 2 if rows else 0
-    names = ["amplitude"] if count == 1 else [f"amplitude{i + 1}" for i in range(count)]
-    if count > 1 and not as_modulators:
-        raise InputError(
-            f"{place}: each event has {count} amplitudes. Choose among them with --modulators "
-            f"{' '.join(names)}."
-        )
-    if count and not as_modulators:
-        names = ["modulation"]
+    events = _parse_events(timing.entries, place)
+    amplitude_names = _amplitude_names(events, place)
+    if amplitude_names and not as_modulators:
+        if len(amplitude_names) > 1:
+            raise InputError(
+                f"{place}: each event has {len(amplitude_names)} amplitudes. Choose among them "
+                f"with --modulators {' '.join(amplitude_names)}."
+            )
+        # This is the column that holds the heights.
+        amplitude_names = ["modulation"]
         note = (
             f"{timing.source}: amplitudes were read as heights, as by -stim_times_AM1. For a mean "
             "response and a centred modulator, as by AM2, give --modulators amplitude."
         )
         warnings.warn(note, FitWarning, stacklevel=2)
-    if rows and not any(row[1] for row in rows):
+    if events and not any(event.duration for event in events):
         note = (
             f"{timing.source} was read as AFNI's onsets, in seconds and of no duration. For "
             "blocks, write ONSET:DURATION."
         )
         warnings.warn(note, FitWarning, stacklevel=2)
-        rows = [[row[0], "0", *row[2:]] for row in rows]
-    numbered = [(timing.line, row) for row in rows]
-    return Table(timing.source, ["onset", "duration", *names], numbered, usual_mark=".")
+        events = [event._replace(duration="0") for event in events]
+    header = ["onset", "duration", *amplitude_names]
+    rows = [Row(timing.line, [event.onset, event.duration, *event.amplitudes]) for event in events]
+    return Table(timing.source, header, rows, usual_mark=".")
 
 
-def read_scan_list(path: PathLike) -> np.ndarray:
-    """The numbers in a list of scans or in a censor file. An empty file lists none."""
+def _parse_events(entries: list[str], place: str) -> list[_Event]:
+    """Split each entry into its parts, and leave out those that stand for no event."""
+    events = []
+    for entry in entries:
+        if entry == _NO_EVENT:
+            continue
+        parts = _EVENT.fullmatch(entry)
+        if parts is None:
+            raise InputError(f"{place}: {entry!r} is no event. Write ONSET*AMPLITUDE:DURATION.")
+        if float(parts["onset"]) < 0:
+            note = f"{place}: left out {entry!r}, as in AFNI a negative onset means no event."
+            warnings.warn(note, FitWarning, stacklevel=2)
+            continue
+        amplitudes = re.split("[,*x]", parts["amplitudes"]) if parts["amplitudes"] else []
+        events.append(_Event(parts["onset"], parts["duration"] or "", amplitudes))
+    return events
+
+
+def _amplitude_names(events: list[_Event], place: str) -> list[str]:
+    """Return a column's name for each amplitude, of which all events must have as many."""
+    counts = {len(event.amplitudes) for event in events}
+    if len(counts) > 1:
+        raise InputError(f"{place}: events differ in their number of amplitudes. Give all as many.")
+    count = max(counts, default=0)
+    if count == 1:
+        return ["amplitude"]
+    return [f"amplitude{number}" for number in range(1, count + 1)]
+
+
+def read_scan_list(path: PathLike) -> Float[np.ndarray, " n"]:
+    """Read the numbers in a list of scans or in a censor file. An empty file lists none."""
     if is_text(path) and not read_text(path).strip():
         return np.zeros(0)
     return read_array(path).ravel()
 
 
-def is_censor_column(values: np.ndarray) -> bool:
-    """Whether these are 0 and 1 alone, and too many to be the numbers of two scans."""
+def is_censor_column(values: Float[np.ndarray, "..."]) -> bool:
+    """Tell whether these are a vector of 0 and 1, too long to be the numbers of two scans."""
     return values.ndim == 1 and len(values) > 2 and bool(np.isin(values, (0, 1)).all())
 
 
-def censored_scans(path: PathLike, values: np.ndarray, scans: int) -> np.ndarray:
-    """The scans to leave out, from a column that has 0 for each of them and 1 for the others."""
+def censored_scans(
+    path: PathLike, values: Float[np.ndarray, " n"], scans: int
+) -> Int[np.ndarray, " censored"]:
+    """Return the numbers of the scans to leave out, which are those with a 0 in a censor file."""
     if len(values) != scans:
         raise InputError(
             f"{path} has {len(values)} values of 0 or 1 for {scans} scans. Give one for each scan."

@@ -3,11 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 
 class Condition(NamedTuple):
-    """The events of one regressor, in seconds."""
+    """The events of one regressor.
 
-    onsets: np.ndarray
-    durations: np.ndarray
-    heights: np.ndarray
+    The fields are in the order of FSL's three columns. nilearn takes them in that order too.
+
+    Attributes:
+        onsets: When each event starts, in seconds.
+        durations: How long each event lasts, in seconds.
+        heights: The weight of each event, which is 1 unless a modulator or the file gives another.
+    """
+
+    onsets: Float[np.ndarray, " events"]
+    durations: Float[np.ndarray, " events"]
+    heights: Float[np.ndarray, " events"]

@@ -1,117 +1,195 @@
-"""From the text of a table to its cells."""
+"""Split the text of a table into rows of cells, and find the delimiter between them.
+
+A delimiter of None stands for any run of white space, as it does in `str.split`.
+"""
 
 import csv
 import re
 import unicodedata
 import warnings
+from typing import NamedTuple
 
 from vbjax.errors import FitWarning, InputError
-from vbjax.files.cells import Row, is_value
+from vbjax.files.cells import is_value
+from vbjax.files.rows import Row, no_table_error
 
-Line = tuple[int, str]
-
-_QUOTED_ROW = re.compile(r'^(?:[^"\n]*(?<![^\t;,\n])"[^"]*"(?![^\t;,\n]))+[^"\n]*$', re.M)
+# A row that has quoted cells. A quote counts only at the edge of a cell, unlike that of `5" disk`.
+_QUOTED_ROW = re.compile(
+    r'^(?:[^"\n]*(?<![^\t;,\n])"[^"]*"(?![^\t;,\n]))+[^"\n]*$',
+    re.MULTILINE,
+)
+# A spreadsheet's errors, such as #N/A, #REF! and ###, start with # but are cells.
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#{2,}[\t;,])")
+# Excel's hint at the delimiter, and the fence around a block of Markdown.
+_MARKUP = re.compile(r'"?sep=.|```')
 _QUOTED_ROW_NAME = re.compile(r'"[^"]+"[\t;, ]')
 
 
+class _Line(NamedTuple):
+    """A line of a file, counted from 1."""
+
+    number: int
+    text: str
+
+
 def split_text(text: str, source: str) -> tuple[list[Row], str | None]:
-    """The rows that hold something, and their separator, which is None for white space."""
-    text = unicodedata.normalize("NFC", text)  # an accent can be encoded in two ways
-    # A quoted cell may span lines. Those become spaces, and blank lines keep the line numbers.
-    text = _QUOTED_ROW.sub(_on_one_line, text)
-    fsl = re.search(r"^/Matrix\b", text, re.M)
-    first = text[: fsl.end()].count("\n") + 1 if fsl else 0
-    filled = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if number > first and line.strip(" \t;,\xa0") and not re.match(r'"?sep=.|```', line)
-    ]
-    lines = [(number, line) for number, line in filled if not _is_comment(line, filled[-1][1])]
+    """Return the rows that hold something, without comments, and their delimiter."""
+    filled = _filled_lines(text)
+    if not filled:
+        raise no_table_error(source)
+    last_line = filled[-1].text
+    lines = []
+    comments = []
+    for line in filled:
+        if _is_comment(line.text, last_line):
+            comments.append(line)
+        else:
+            lines.append(line)
     if not lines:
-        raise InputError(f"{source} holds no table. Check that it was saved whole.")
-    delimiter = _delimiter([line for _, line in lines])
-    pairs = all(re.fullmatch(r"-?\d+(,\d+)?", line.strip()) for _, line in lines)
-    if delimiter == "," and pairs and len(lines) > 1:
+        raise no_table_error(source)
+
+    texts = [line.text for line in lines]
+    delimiter = _find_delimiter(texts)
+    if delimiter == "," and _may_be_one_column(texts):
         raise InputError(
             f"{source} may be one column with decimal commas, or two columns. Use decimal points, "
             "or add a header."
         )
-    rows = [(number, _cells(line, delimiter)) for number, line in lines]
-    _warn_of_rows_in_comments(source, filled, rows, delimiter)
-    if _has_quoted_row_names(lines, rows):
-        rows[0][1].insert(0, "")
+    rows = [Row(line.number, _split_line(line.text, delimiter)) for line in lines]
+    _warn_of_rows_in_comments(source, comments, rows, delimiter)
+    if _has_quoted_row_names(texts, rows):
+        # The header gets an empty name for the column of row names.
+        rows[0].cells.insert(0, "")
     return rows, delimiter
 
 
-def _on_one_line(row: re.Match[str]) -> str:
-    return row[0].replace("\n", " ") + "\n" * row[0].count("\n")
+def _filled_lines(text: str) -> list[_Line]:
+    """Return the lines that hold more than delimiters, without markup and FSL's preamble."""
+    # An accent can be encoded in two ways.
+    text = unicodedata.normalize("NFC", text)
+    text = _QUOTED_ROW.sub(_join_lines, text)
+    preamble_lines = _fsl_preamble_lines(text)
+    return [
+        _Line(number, line)
+        for number, line in enumerate(text.split("\n"), 1)
+        if number > preamble_lines and line.strip(" \t;,\xa0") and not _MARKUP.match(line)
+    ]
+
+
+def _join_lines(match: re.Match[str]) -> str:
+    """Put a row on one line, though its quoted cells may span several."""
+    row = match.group()
+    # Blank lines take the place of the breaks, so that later lines keep their numbers.
+    return row.replace("\n", " ") + "\n" * row.count("\n")
+
+
+def _fsl_preamble_lines(text: str) -> int:
+    """Count the lines up to and including `/Matrix`, after which FSL's matrices start."""
+    keyword = re.search(r"^/Matrix\b", text, re.MULTILINE)
+    if keyword is None:
+        return 0
+    return text.count("\n", 0, keyword.end()) + 1
 
 
 def _is_comment(line: str, last_line: str) -> bool:
-    """Whether a line starts with #, unless that is the name of a column of row numbers."""
-    if line.startswith(("#\t", "#,", "#;")) and line.count(line[1]) == last_line.count(line[1]):
-        return False
+    """Tell whether a line starts with #, unless that is the name of a column of row numbers."""
+    if line.startswith(("#\t", "#,", "#;")):
+        # A header has as many cells as the last row.
+        delimiter = line[1]
+        if line.count(delimiter) == last_line.count(delimiter):
+            return False
     return bool(_COMMENT.match(line))
 
 
-def _delimiter(lines: list[str]) -> str | None:
-    """The separator that most lines have, None for runs of white space."""
+def _find_delimiter(lines: list[str]) -> str | None:
+    """Return the delimiter that most lines have."""
+    first_line = lines[0]
+    # The second half is judged, since a title at the top need not have the delimiter.
     body = lines[len(lines) // 2 :]
-    spaced = all(is_value(cell) for line in body for cell in line.split())
-    spaced = spaced and not any(re.search(r",(\s|$)|\t\t|^\t", line) for line in body)
-    # Under a header with tabs, a space within a cell is a mark between thousands.
-    tabbed_header = "\t" in lines[0].strip() and not all(map(is_value, lines[0].split()))
-    tabbed = tabbed_header and all(line.count("\t") == lines[0].count("\t") for line in body)
-    if spaced and not tabbed and any(" " in line.strip() for line in body):
+    only_values = _are_values_between_spaces(body)
+    has_spaces = any(" " in line.strip() for line in body)
+    # Under a header with tabs, a space within a cell separates thousands.
+    if only_values and has_spaces and not _follows_header_with_tabs(body, first_line):
         return None
+
+    has_one_name = "," not in first_line and not is_value(first_line.strip())
     for candidate in "\t;,|":
-        if 2 * sum(len(_cells(line, candidate)) > 1 for line in body) > len(body):
-            one_name = "," not in lines[0] and not is_value(lines[0].strip())
-            if not (candidate == "," and spaced and one_name):
-                return candidate
-    return None if any(len(line.split()) > 1 for line in body) else "\t"
+        # Under a single name, the commas of 0,5 and 1,5 are decimal marks.
+        if candidate == "," and only_values and has_one_name:
+            continue
+        lines_split = sum(len(_split_line(line, candidate)) > 1 for line in body)
+        if 2 * lines_split > len(body):
+            return candidate
+    if any(len(line.split()) > 1 for line in body):
+        return None
+    # There is one column. With a tab as the delimiter, its name may have spaces.
+    return "\t"
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    line = line if delimiter else " ".join(line.split())
+def _are_values_between_spaces(lines: list[str]) -> bool:
+    """Tell whether splitting the lines at white space gives values alone, and loses no cell."""
+    if not all(is_value(cell) for line in lines for cell in line.split()):
+        return False
+    # A comma that ends a number is a delimiter, and a doubled or leading tab is an empty cell.
+    return not any(re.search(r",(\s|$)|\t\t|^\t", line) for line in lines)
+
+
+def _follows_header_with_tabs(body: list[str], first_line: str) -> bool:
+    """Tell whether the first line has names between tabs, and each of `body` as many tabs."""
+    if "\t" not in first_line.strip() or all(map(is_value, first_line.split())):
+        return False
+    tabs = first_line.count("\t")
+    return all(line.count("\t") == tabs for line in body)
+
+
+def _may_be_one_column(lines: list[str]) -> bool:
+    """Tell whether there are several lines, and each could be one number such as 1,5."""
+    return len(lines) > 1 and all(re.fullmatch(r"-?\d+(,\d+)?", line.strip()) for line in lines)
+
+
+def _split_line(line: str, delimiter: str | None) -> list[str]:
+    """Return a line's cells, of which there is at least one, without quotes and outer spaces."""
+    if delimiter is None:
+        line = " ".join(line.split())
     try:
         cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
     except csv.Error:
+        # The csv module refuses some lines, such as one with a very long cell.
         cells = line.split(delimiter)
     return [cell.strip() for cell in cells] or [""]
 
 
-def _has_quoted_row_names(lines: list[Line], rows: list[Row]) -> bool:
-    """Whether R's write.table wrote this: quoted row names, and a header one cell short."""
-    width = len(rows[0][1]) + 1
-    return (
-        len(rows) > 1
-        and lines[0][1].startswith('"')
-        and all(_QUOTED_ROW_NAME.match(line) for _, line in lines[1:])
-        and all(len(cells) == width for _, cells in rows[1:])
-        and any(cells[-1] for _, cells in rows[1:])
-        and any(is_value(cell) for cell in rows[1][1])
-        and len({cells[0] for _, cells in rows[1:]}) == len(rows) - 1
-    )
+def _has_quoted_row_names(lines: list[str], rows: list[Row]) -> bool:
+    """Tell whether R's write.table wrote this: quoted row names, and a header one cell short."""
+    header_line, *body_lines = lines
+    header, *body = rows
+    if not body or not header_line.startswith('"'):
+        return False
+    if not all(_QUOTED_ROW_NAME.match(line) for line in body_lines):
+        return False
+    if any(len(row.cells) != len(header.cells) + 1 for row in body):
+        return False
+    # A delimiter at the end of each row would add a cell too, but an empty one.
+    last_column_is_filled = any(row.cells[-1] for row in body)
+    starts_with_data = any(map(is_value, body[0].cells))
+    names_are_distinct = len({row.cells[0] for row in body}) == len(body)
+    return last_column_is_filled and starts_with_data and names_are_distinct
 
 
 def _warn_of_rows_in_comments(
-    source: str, lines: list[Line], rows: list[Row], delimiter: str | None
+    source: str, comments: list[_Line], rows: list[Row], delimiter: str | None
 ) -> None:
-    """A row whose first cell starts with # looks like a comment."""
-    first_line = rows[0][0]
-    width = len(rows[-1][1])
-    skipped = [
-        number
-        for number, line in lines
-        if number > first_line
-        and _is_comment(line, lines[-1][1])
-        and len(_cells(line, delimiter)) == width
+    """Warn of comments that look like rows, since a row's first cell may start with # too."""
+    first_line = rows[0].line
+    width = len(rows[-1].cells)
+    doubtful = [
+        comment
+        for comment in comments
+        if comment.number > first_line and len(_split_line(comment.text, delimiter)) == width
     ]
-    if skipped:
+    if doubtful:
         note = (
-            f"{source}: left out {len(skipped)} rows that start with #, the first at line "
-            f"{skipped[0]}. If they are not comments, remove the #."
+            f"{source}: left out {len(doubtful)} rows that start with #, the first at line "
+            f"{doubtful[0].number}. If they are not comments, remove the #."
         )
         warnings.warn(note, FitWarning, stacklevel=2)

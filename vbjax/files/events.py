@@ -1,4 +1,4 @@
-"""Events and confounds of an fMRI run, from files or data frames."""
+"""Read the events and the confounds of an fMRI run, from files or data frames."""
 
 import fnmatch
 import os
@@ -6,38 +6,55 @@ import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
-from vbjax.errors import FitWarning, InputError, listing, unknown_name
+from vbjax.errors import FitWarning, InputError, unknown_name
 from vbjax.files import afni, spm
-from vbjax.files.cells import NO_LABEL, canonical, is_number, near_twins
+from vbjax.files.atomic import PathLike
 from vbjax.files.conditions import Condition
+from vbjax.files.event_tables import table_conditions
 from vbjax.files.matlab import is_matlab
-from vbjax.files.tables import Table, as_table
+from vbjax.files.tables import Table, TableLike, as_table
 
-MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
-_DIFFERENCES = re.compile("deriv|framewise|dvars|rmsd|^fd$", re.I)
+EventsLike: TypeAlias = TableLike | afni.Timing
+"""Events as a user gives them, where a path may be `NAME=FILE`, or one row of `timing_rows`."""
+
+_MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+"""fMRIPrep's names for the six parameters of head motion."""
+
+_DIFFERENCES = re.compile("deriv|framewise|dvars|rmsd|^fd$", re.IGNORECASE)
 """Columns that compare each scan with the one before, and so have no first value."""
 
 
 def read_events(
-    source: Any, column: str | None = None, modulators: Any = (), in_order: bool = False
+    source: EventsLike,
+    column: str | None = None,
+    modulators: Sequence[str] = (),
+    in_order: bool = False,
 ) -> dict[str, Condition]:
-    """The conditions of a BIDS table or SPM's file, or the one of FSL's or AFNI's, as NAME=FILE.
+    """Read the conditions of one run, by name.
 
-    Each modulator adds `CONDITION_x_COLUMN`, centred, wherever it varies within a condition.
-    Conditions are sorted by name, unless they are wanted `in_order` of their first rows. SPM's
-    always keep their order, which is that of the weights of their contrasts.
+    Args:
+        source: A BIDS table, SPM's multiple-conditions file, or a file of FSL's or AFNI's. Each of
+            the last two holds one condition, named by the file's stem or as `NAME=FILE`.
+        column: The column that names each event's condition, in place of `trial_type`.
+        modulators: Columns of numbers. Each adds the centred regressor `CONDITION_x_COLUMN` to
+            every condition within which it varies.
+        in_order: Whether conditions come in the order of their first rows, and not sorted by name.
+            SPM's always keep their order, which is that of the weights of their contrasts.
     """
-    if timing := timing_rows(source, 1):
-        source = timing[0]
     if isinstance(source, afni.Timing):
-        table = afni.timing_table(source, as_modulators=bool(modulators))
-        own = [name for name in modulators if table.find(name) is not None]
-        return _conditions(table, source.name, None, own, in_order) if table.rows else {}
-    name, source = _named(source)
+        return _timing_conditions(source, modulators, in_order)
+    timings = timing_rows(source, runs=1)
+    if timings:
+        return _timing_conditions(timings[0], modulators, in_order)
+
+    name = None
+    if isinstance(source, str):
+        name, source = _split_name(source)
     if isinstance(source, str | os.PathLike) and is_matlab(source):
         if name or column or modulators:
             raise InputError(
@@ -45,6 +62,7 @@ def read_events(
                 "condition column or modulators."
             )
         return spm.read_conditions(source)
+
     table = as_table(source, "events")
     if table.header is None:
         if len(table.names) != 3 or column or modulators:
@@ -53,115 +71,62 @@ def read_events(
                 "trial_type, or FSL's three columns, which allow no further ones."
             )
         name = name or _stem(table.source)
-    return _conditions(table, name, column, modulators, in_order)
+    return table_conditions(table, name, column, modulators, in_order)
 
 
-def timing_rows(source: Any, runs: int) -> list[afni.Timing] | None:
-    """If `source` is an AFNI timing file, its rows, each of which `read_events` takes."""
-    name, path = _named(source)
-    if not isinstance(path, str | os.PathLike) or not os.path.isfile(path):
+def timing_rows(source: object, runs: int) -> list[afni.Timing] | None:
+    """Return the rows of an AFNI timing file, or None if `source` is anything else.
+
+    Each row holds the events of one run, and `read_events` takes it.
+    """
+    name = None
+    if isinstance(source, str):
+        name, source = _split_name(source)
+    # A pipe is no file. It can be read only once, which is left to the reader of tables.
+    if not isinstance(source, str | os.PathLike) or not os.path.isfile(source):
         return None
-    return afni.read_timing(path, name or _stem(path), runs)
+    return afni.read_timing(source, name or _stem(source), runs)
 
 
-def _named(source: Any) -> tuple[str | None, Any]:
-    """The two parts of NAME=FILE."""
-    if isinstance(source, str) and "=" in source and not os.path.exists(source):
-        name, _, path = source.partition("=")
-        return name, path
-    return None, source
-
-
-def _stem(path: str | os.PathLike[str]) -> str:
-    return Path(path).name.partition(".")[0]
-
-
-def _warn(table: Table, note: str) -> None:
-    warnings.warn(f"{table.source}: {note}", FitWarning, stacklevel=3)
-
-
-def _conditions(
-    table: Table, name: str | None, column: str | None, modulators: Sequence[str], in_order: bool
+def _timing_conditions(
+    timing: afni.Timing, modulators: Sequence[str], in_order: bool
 ) -> dict[str, Condition]:
-    onsets, durations, heights = _times(table)
-    labels = _labels(table, name, column)
-    rows_by_label: dict[str, list[int]] = {}
-    for row, label in enumerate(labels):
-        if label and np.isfinite(onsets[row]):
-            rows_by_label.setdefault(label, []).append(row)
-    used = sorted(row for rows in rows_by_label.values() for row in rows)
-    if unused := len(labels) - len(used):
-        _warn(table, f"left out {unused} of {len(labels)} rows, with no onset or condition.")
-    if lacking := [row for row in used if np.isnan(durations[row])]:
-        _warn(
-            table,
-            f"{len(lacking)} of {len(used)} events have no duration, the first at line "
-            f"{table.rows[lacking[0]][0]}. They were given 0 s. If they are blocks, write it.",
-        )
-    durations = np.nan_to_num(durations)
-    if twins := near_twins(rows_by_label):
-        _warn(table, f"{listing(twins)} count as different conditions. Check the spelling.")
-    values = {modulator: table.numbers(table.index(modulator)) for modulator in modulators}
-    conditions = {}
-    for label in rows_by_label if in_order else sorted(rows_by_label):
-        rows = np.array(sorted(rows_by_label[label], key=lambda row: onsets[row]))
-        if not heights[rows].any():
-            _warn(table, f"left out {label!r}, whose heights are all zero.")
-            continue
-        conditions[label] = Condition(onsets[rows], durations[rows], heights[rows])
-        for modulator, value in values.items():
-            known = rows[np.isfinite(value[rows])]
-            if len(set(value[known])) < 2:
-                continue
-            if gaps := len(rows) - len(known):
-                _warn(table, f"{gaps} events of {label!r} have no {modulator!r}, and got the mean.")
-            centred = value[known] - value[known].mean()
-            title = f"{label}_x_{modulator}"
-            conditions[title] = Condition(onsets[known], durations[known], centred)
-    return conditions
+    """Return the condition in one row of a timing file, and its modulated regressors."""
+    table = afni.timing_table(timing, as_modulators=bool(modulators))
+    if not table.rows:
+        return {}
+    # The same modulators are asked of every file, but only some files have amplitudes.
+    present = [modulator for modulator in modulators if table.find(modulator) is not None]
+    return table_conditions(table, timing.name, None, present, in_order)
 
 
-def _times(table: Table) -> Condition:
-    """Every row's onset, duration and height. A missing onset or duration is NaN."""
-    onset = table.index("onset") if table.header else 0
-    duration = table.find("duration") if table.header else 1
-    height = table.find("modulation") if table.header else 2
-    count = len(table.rows)
-    onsets = table.numbers(onset)
-    durations = np.zeros(count) if duration is None else table.numbers(duration)
-    heights = np.ones(count) if height is None else table.numbers(height)
-    no_duration = np.isinf(durations) | (durations < 0)
-    for at, wrong, problem in (
-        (onset, np.isinf(onsets), "is no time"),
-        (duration, no_duration, "is no duration. Write zero or more seconds"),
-        (height, ~np.isfinite(heights), "is no height. Write a number"),
-    ):
-        if at is not None and wrong.any():
-            raise table.fault(int(wrong.argmax()), at, problem)
-    if duration is None:
-        _warn(table, "there is no column 'duration', so every event was given 0 s.")
-    return Condition(onsets, durations, heights)
+def _split_name(text: str) -> tuple[str | None, str]:
+    """Return the name and the path in `NAME=FILE`, or None and the path."""
+    # The path of a file may hold a = too.
+    if "=" not in text or os.path.exists(text):
+        return None, text
+    name, _, path = text.partition("=")
+    return name, path
 
 
-def _labels(table: Table, name: str | None, column: str | None) -> list[str]:
-    """Each row's condition, which is empty where it has none."""
-    index = table.index(column) if column else table.find("trial_type")
-    if name is not None or index is None:
-        return [name or "event"] * len(table.rows)
-    typed = table.text(index)
-    labels = {text: "" if text.lower() in NO_LABEL else canonical(text) for text in typed}
-    if changed := [text for text, label in labels.items() if is_number(text) and label != text]:
-        read = [labels[text] for text in changed]
-        _warn(table, f"the conditions {listing(changed)} were read as {listing(read)}.")
-    if doubtful := [text for text in labels if text.lower() in ("na", "nan")]:
-        _warn(table, f"{listing(doubtful)} was read as a condition. For none, write n/a.")
-    return [labels[text] for text in typed]
+def _stem(path: PathLike) -> str:
+    """Return a file's name without any of its suffixes, of which `go.1D.gz` has two."""
+    stem, _, _ = Path(path).name.partition(".")
+    return stem
 
 
-def read_confounds(source: Any, scans: int, patterns: Any = ()) -> dict[str, np.ndarray]:
-    """The columns that match `patterns`. By default all, or of fMRIPrep's the six of motion.
+def read_confounds(
+    source: TableLike, scans: int, patterns: Sequence[str] = ()
+) -> dict[str, Float[np.ndarray, " scans"]]:
+    """Read the confounds of one run, by name.
 
-    A missing value in the first row, as in a derivative, becomes the column's mean.
+    A missing value in the first row, as a derivative has, becomes the mean of its column.
+
+    Args:
+        source: A table with a row for each scan.
+        scans: The number of scans in the run.
+        patterns: The names of the columns to read, which may have a shell's wildcards. The default
+            is all columns or, in a table of fMRIPrep's, the six of motion.
     """
     table = as_table(source, "confounds")
     if len(table.rows) != scans:
@@ -169,37 +134,55 @@ def read_confounds(source: Any, scans: int, patterns: Any = ()) -> dict[str, np.
             f"{table.source} has {len(table.rows)} rows, but its run has {scans} scans. Give a row "
             "for each scan, and the files in the order of the runs."
         )
-    if not patterns and all(table.find(name) is not None for name in MOTION):
-        patterns = MOTION
-    chosen = [] if patterns else list(range(len(table.names)))
+    confounds = {}
+    for column in _choose_confounds(table, patterns):
+        name = table.names[column]
+        if name in confounds:
+            name = f"{name} {column + 1}"
+        confounds[name] = _confound_values(table, column)
+    return confounds
+
+
+def _choose_confounds(table: Table, patterns: Sequence[str]) -> list[int]:
+    """Return the columns that match, each once, in the order of the patterns."""
+    if not patterns:
+        has_motion = all(table.find(name) is not None for name in _MOTION)
+        if not has_motion:
+            return list(range(len(table.names)))
+        patterns = _MOTION
+    chosen = []
     for pattern in patterns:
-        if any(sign in pattern for sign in "*?["):
-            found = [
-                i
-                for i, name in enumerate(table.names)
-                if fnmatch.fnmatch(name.lower(), pattern.lower())
-            ]
-            if not found:
-                warnings.warn(
-                    f"{table.source}: {unknown_name('column', pattern, table.names)}",
-                    FitWarning,
-                    stacklevel=2,
-                )
-            chosen += found
-        else:
+        has_wildcard = any(sign in pattern for sign in "*?[")
+        if not has_wildcard:
             chosen.append(table.index(pattern))
-    columns = {}
-    for index in dict.fromkeys(chosen):
-        values = table.numbers(index)
-        if not (known := np.isfinite(values) | (np.isnan(values) & (np.arange(scans) == 0))).all():
-            raise table.fault(
-                int(known.argmin()), index, "is no number. Mend it, or choose other columns"
-            )
-        name = table.names[index]
-        if np.isnan(values[0]):
-            values[0] = values[1:].mean()
-            if not _DIFFERENCES.search(name):
-                note = f"{table.source}: the missing first value of {name!r} became its mean."
-                warnings.warn(note, FitWarning, stacklevel=2)
-        columns[f"{name} {index + 1}" if name in columns else name] = values
-    return columns
+            continue
+        matches = [
+            column
+            for column, name in enumerate(table.names)
+            if fnmatch.fnmatch(name.lower(), pattern.lower())
+        ]
+        # This is no error, since some runs lack columns that others have, such as of outliers.
+        if not matches:
+            note = f"{table.source}: {unknown_name('column', pattern, table.names)}"
+            warnings.warn(note, FitWarning, stacklevel=3)
+        chosen += matches
+    return list(dict.fromkeys(chosen))
+
+
+def _confound_values(table: Table, column: int) -> Float[np.ndarray, " scans"]:
+    """Return the numbers of a column, of which only the first may be missing."""
+    values = table.numbers(column)
+    lacks_first = np.isnan(values[0])
+    is_usable = np.isfinite(values)
+    if lacks_first:
+        is_usable[0] = True
+    if not is_usable.all():
+        row = int(is_usable.argmin())
+        raise table.fault(row, column, "is no number. Mend it, or choose other columns")
+    if lacks_first:
+        values[0] = values[1:].mean()
+        name = table.names[column]
+        if not _DIFFERENCES.search(name):
+            note = f"{table.source}: the missing first value of {name!r} became its mean."
+            warnings.warn(note, FitWarning, stacklevel=3)
+    return values
