@@ -10,6 +10,7 @@ import jax
 
 from vbjax.errors import EnergyError, InputError
 
+# The first kind that matches is taken, so subclasses come before ConcretizationTypeError.
 _REMEDIES: dict[type[Exception], str] = {
     jax.errors.TracerArrayConversionError: (
         "passes a traced value to NumPy or SciPy. Use jax.numpy and jax.scipy in their place "
@@ -30,7 +31,8 @@ _REMEDIES: dict[type[Exception], str] = {
     ),
 }
 
-_SPECIAL_FUNCTIONS = {
+# What JAX lacks, by a word of its own message.
+_MISSING_DERIVATIVES = {
     "igamma": (
         "no second derivative of gammainc or gammaincc by the shape, and so none of the gamma, "
         "chi2 and Poisson cdf and sf"
@@ -44,10 +46,18 @@ _SPECIAL_REMEDY = (
     "give it derivatives with jax.custom_jvp."
 )
 
+# JAX has no classes for these errors, so they are known by their words.
+_FLOAT_INDEX_PATTERN = "Indexer must have integer|indices must have an integer"
+_SHAPE_PATTERN = "shape|dimension"
+_DERIVATIVE_WORDS = ("differentia", "jvp", "vjp", "transpos", "gradient")
+
 
 @contextmanager
 def explaining_traces(role: str) -> Iterator[None]:
-    """Around the tracing of the function that has this `role`."""
+    """A context that turns JAX's refusal to trace a function into an `EnergyError`.
+
+    The `role` is what the message calls the function. Other errors pass unchanged.
+    """
     try:
         yield
     except tuple(_REMEDIES) as error:
@@ -55,12 +65,13 @@ def explaining_traces(role: str) -> Iterator[None]:
         raise EnergyError(f"The {role}{_users_line(error)} {remedy}.") from error
     except (TypeError, ValueError) as error:
         said = _first_line(error)
-        if re.search("Indexer must have integer|indices must have an integer", said):
+        if re.search(_FLOAT_INDEX_PATTERN, said):
             raise EnergyError(
                 f"The {role}{_users_line(error)} indexes with floats. Give the indices as "
                 "integers, with none missing or masked, since those make them floats."
             ) from error
-        if isinstance(error, InputError) or not re.search("shape|dimension", said):
+        # Our own errors are ValueErrors too, and explain themselves.
+        if isinstance(error, InputError) or not re.search(_SHAPE_PATTERN, said):
             raise
         raise EnergyError(
             f"The {role}{_users_line(error)} combines arrays whose shapes do not agree. Check "
@@ -70,38 +81,49 @@ def explaining_traces(role: str) -> Iterator[None]:
 
 @contextmanager
 def explaining_derivatives() -> Iterator[None]:
-    """Around whatever differentiates it."""
+    """A context that turns JAX's refusal to differentiate a function into an `EnergyError`."""
     try:
         yield
     except (TypeError, ValueError, NotImplementedError) as error:
         said = _first_line(error).lower()
-        words = ("differentia", "jvp", "vjp", "transpos", "gradient")
-        if isinstance(error, InputError) or not any(word in said for word in words):
+        is_about_derivatives = any(word in said for word in _DERIVATIVE_WORDS)
+        if isinstance(error, InputError) or not is_about_derivatives:
             raise
         raise no_derivative([error]) from error
 
 
 def no_derivative(
-    refusals: Sequence[Exception], order: int | None = None, diffrax: bool = False
+    refusals: Sequence[Exception], order: int | None = None, uses_diffrax: bool = False
 ) -> EnergyError:
-    """The error for a derivative that JAX has refused, with the remedy for its cause."""
-    said = " ".join(dict.fromkeys(map(_first_line, refusals)))
+    """The error for a derivative that JAX has refused, with the remedy for its cause.
+
+    Args:
+        refusals: What JAX raised, for each mode that was tried.
+        order: The order of the derivative, if that is known.
+        uses_diffrax: Whether the function calls Diffrax's solver.
+    """
+    # Both modes may have been refused in the same words.
+    distinct_lines = dict.fromkeys(map(_first_line, refusals))
+    said = " ".join(distinct_lines)
     what = "the model" if order is None else f"the model to order {order}"
+    remedy = _derivative_remedy(said, uses_diffrax)
     return EnergyError(
-        f"JAX cannot differentiate {what}. {_derivative_remedy(said, diffrax)} An energy needs "
+        f"JAX cannot differentiate {what}. {remedy} An energy needs "
         f"two derivatives for one block and four for several, and a Model one. JAX said: {said}"
     )
 
 
-def _derivative_remedy(said: str, diffrax: bool) -> str:
-    for sign, lack in _SPECIAL_FUNCTIONS.items():
-        if re.search(sign, said, re.IGNORECASE):
-            return f"It has {lack}. {_SPECIAL_REMEDY}"
+def _derivative_remedy(said: str, uses_diffrax: bool) -> str:
+    """What the user can change, judged by what JAX `said`."""
+    for word, missing in _MISSING_DERIVATIVES.items():
+        if re.search(word, said, re.IGNORECASE):
+            return f"It has {missing}. {_SPECIAL_REMEDY}"
     if "callback" in said.lower():
         return "Replace callbacks by jax.numpy, or give them derivatives with jax.custom_jvp."
-    if named := re.search(r"rule for '(\w+)' not implemented", said):
-        return f"It has no derivative of {named[1]}. {_SPECIAL_REMEDY}"
-    if diffrax:
+    no_rule = re.search(r"rule for '(?P<primitive>\w+)' not implemented", said)
+    if no_rule:
+        return f"It has no derivative of {no_rule['primitive']}. {_SPECIAL_REMEDY}"
+    if uses_diffrax:
         return (
             "Give diffeqsolve adjoint=diffrax.ForwardMode(), or adjoint=diffrax.DirectAdjoint(): "
             "both have derivatives of every order."
@@ -113,13 +135,16 @@ def _derivative_remedy(said: str, diffrax: bool) -> str:
 
 
 def _first_line(error: Exception) -> str:
-    return str(error).partition("\n")[0]
+    first, _, _ = str(error).partition("\n")
+    return first
 
 
 def _users_line(error: Exception) -> str:
-    ours = str(Path(__file__).parents[1])
+    """The user's innermost file and line, in brackets after a space. It is empty if none is."""
+    our_folder = str(Path(__file__).parent.parent)
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        library = frame.filename.startswith(ours) or "-packages" in frame.filename
-        if not library and not frame.filename.endswith("contextlib.py"):
+        # Installed libraries are in site-packages, or in dist-packages on Debian.
+        is_library = frame.filename.startswith(our_folder) or "-packages" in frame.filename
+        if not is_library and not frame.filename.endswith("contextlib.py"):
             return f" ({Path(frame.filename).name}, line {frame.lineno})"
     return ""

@@ -38,6 +38,7 @@ def test_a_function_is_right_to_its_last_digits(name):
         agree()
 
 
+@pytest.mark.quick
 @pytest.mark.usefixtures("optimised")
 def test_powers_have_the_signs_and_limits_of_pow():
     rng = np.random.default_rng(0)

@@ -81,6 +81,7 @@ def test_the_parts_add_up_to_the_energy(name):
         agree()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", ENTANGLED)
 def test_an_energy_without_such_parts_is_left_alone(name):
     with jax.enable_x64(True):

@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 from jax.extend import core
 from jax.scipy.stats import multivariate_normal
 
-from vbjax.tracing.equations import equations, has_primitive, rewritten
+from vbjax.tracing.compiling import compile_for_cpu
+from vbjax.tracing.equations import equations, has_primitive
 from vbjax.tracing.rewrites import factorisations, lapack, products
+from vbjax.tracing.rewrites.editing import rewritten
 
 SEEDS = st.integers(0, 2**32 - 1)
 ENERGIES = {
@@ -60,7 +62,7 @@ def test_an_energy_keeps_its_value_and_derivatives_without_lapack(name):
 
 
 @settings(max_examples=5)
-@given(st.integers(1, factorisations.LARGEST), SEEDS)
+@given(st.integers(1, factorisations.MOST_ROWS), SEEDS)
 def test_factors_equal_those_of_lapack(size, seed):
     rng = np.random.default_rng(seed)
     V = positive_definite(rng, 2, size)
@@ -86,14 +88,28 @@ def test_every_kind_of_triangular_solve(left_side, lower, transpose_a, unit_diag
     np.testing.assert_allclose(factorisations.triangular_solve(a, b, **kind), expected, atol=1e-10)
 
 
+@pytest.mark.quick
 def test_a_matrix_without_a_cholesky_factor_gives_nan_and_spares_its_neighbour():
     found = factorisations.cholesky(jnp.array([[[1.0, 2], [2, 1]], [[4.0, 0], [0, 9]]]))
     assert np.isnan(found[0]).all()
     np.testing.assert_allclose(found[1], np.diag([2, 3]))
 
 
+@pytest.mark.quick
+def test_every_pass_together_solves_a_system():
+    def by_lu(A, B):
+        return jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(A), B)
+
+    rng = np.random.default_rng(0)
+    A = positive_definite(rng, 4)
+    B = rng.normal(size=(4, products.WIDE + 1))
+    solve = compile_for_cpu(by_lu, [A, B], serial=True, alone=False)
+    assert solve.is_one_function
+    np.testing.assert_allclose(solve(A, B), np.linalg.solve(A, B), atol=1e-12)
+
+
 def test_a_large_matrix_keeps_lapack():
-    program = jax.make_jaxpr(jnp.linalg.cholesky)(np.eye(factorisations.LARGEST + 1))
+    program = jax.make_jaxpr(jnp.linalg.cholesky)(np.eye(factorisations.MOST_ROWS + 1))
     assert rewritten(program, factorisations.rule) is program
 
 
@@ -112,6 +128,7 @@ def test_a_product_in_tiles_is_the_product(batch, rows, terms, columns, seed):
             assert max(max(atom.aval.shape) for atom in equation.invars) <= products.WIDE
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("routine", ["eigvalsh", "svdvals", "cholesky"])
 def test_a_batch_in_groups_is_the_batch(routine):
     V = positive_definite(np.random.default_rng(0), 3, 7, 8)

@@ -11,10 +11,10 @@ from jax.scipy.stats import norm
 
 from vbjax.core.small_axes import with_small_axes
 from vbjax.tracing.compiling import compile_for_cpu
-from vbjax.tracing.equations import equations, rewritten
-from vbjax.tracing.rewrites import sums
+from vbjax.tracing.equations import equations
+from vbjax.tracing.rewrites.editing import rewritten
 from vbjax.tracing.rewrites.repeats import without_repeats
-from vbjax.tracing.rewrites.scalars import reader
+from vbjax.tracing.rewrites.scalars import reader, sums
 
 SIZE = 3
 SAMPLES = 11
@@ -107,6 +107,7 @@ def test_a_random_program_is_the_same_as_one_function(names, seed):
     assert_equal(compiled(*inputs(seed)), jax.jit(function)(*inputs(seed)))
 
 
+@pytest.mark.quick
 def test_the_sums_of_a_hessian_are_taken_in_one_pass_and_no_matrix_is_left():
     def energy(p, y):
         error = y - p[0] * jnp.exp(p[1] * T) - p[2]
@@ -119,6 +120,18 @@ def test_the_sums_of_a_hessian_are_taken_in_one_pass_and_no_matrix_is_left():
     assert max(out.aval.size for equation in found for out in equation.outvars) == SAMPLES
 
 
+@pytest.mark.quick
+def test_a_short_loop_is_written_out_and_leaves_no_call():
+    def function(p):
+        return jax.lax.fori_loop(0, 2, lambda i, x: x * p + x[i], p)
+
+    p = np.arange(1.0, SIZE + 1)
+    program = without_repeats(taken_apart(function, p))
+    assert list(equations(program.jaxpr)) == program.jaxpr.eqns
+    np.testing.assert_array_equal(core.jaxpr_as_fun(program)(p)[0], [7, 15, 35])
+
+
+@pytest.mark.quick
 def test_a_zero_that_the_user_wrote_passes_nan_on():
     program = taken_apart(lambda p: 0.0 * jnp.log(p), -np.ones(SIZE))
     assert np.isnan(core.jaxpr_as_fun(program)(-np.ones(SIZE))[0]).all()

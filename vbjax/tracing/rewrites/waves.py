@@ -1,61 +1,70 @@
-"""Rewrite a trace so that XLA computes each sine and cosine only once."""
+"""Rewrite a trace so that XLA computes each sine and cosine only once.
+
+XLA takes sin and cos for cheap, and computes them again inside every derivative that uses them,
+which can make a fit 50 times slower. It does keep the result of a division, here by exactly 1.
+
+Every user's function passes through here. So the operations below, their order and the names of
+their functions are part of `Traced.digest` and `Traced.text`, whose hashes are stored.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
+from jax import Array
 from jax.extend import core
+from jax.typing import ArrayLike
+
+from vbjax.tracing.equations import interpret, isolate, keep_constant, run_program
 
 
-def evaluate(closed: core.ClosedJaxpr, args: Sequence[Any]) -> list[Any]:
-    """Run a trace again, with sines and cosines that XLA computes only once."""
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
+def run_with_kept_waves(
+    program: core.ClosedJaxpr, arguments: Sequence[ArrayLike]
+) -> list[ArrayLike]:
+    """Run a program, with sines and cosines whose results XLA keeps.
 
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [a.val if isinstance(a, core.Literal) else values[a] for a in atoms]
+    Jitted calls are written out. Loops and branches run as they are.
+    """
 
-    for equation in jaxpr.eqns:
-        primitive, inputs = equation.primitive, read(equation.invars)
-        if primitive.name in _WAVES:
-            outputs = [_WAVES[primitive.name](*inputs)]
-        elif primitive.name == "jit":
-            outputs = evaluate(equation.params["jaxpr"], inputs)
-        else:
-            alone = isolate(jaxpr, equation)
-            outputs = core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))(*read(alone.invars))
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+    def on_equation(equation: core.JaxprEqn, inputs: list[ArrayLike]) -> Sequence[ArrayLike]:
+        name = equation.primitive.name
+        if name in _KEPT_WAVES:
+            (angle,) = inputs
+            return [_KEPT_WAVES[name](angle)]
+        if name == "jit":
+            return run_with_kept_waves(equation.params["jaxpr"], inputs)
+        # Run by JAX as a program, the equation keeps its traceback, which `index_sites` reads.
+        pairs = zip(equation.invars, inputs, strict=True)
+        by_variable = {atom: value for atom, value in pairs if isinstance(atom, core.Var)}
+        return run_program(isolate(program.jaxpr, equation), list(by_variable.values()))
 
-
-def isolate(jaxpr: core.Jaxpr, equation: core.JaxprEqn) -> core.Jaxpr:
-    """One equation of a trace, as a trace whose inputs are the variables that it reads."""
-    return jaxpr.replace(
-        constvars=[],
-        invars=list(dict.fromkeys(a for a in equation.invars if isinstance(a, core.Var))),
-        outvars=equation.outvars,
-        eqns=[equation],
-        effects=equation.effects,
-        debug_info=jaxpr.debug_info.with_unknown_names(),
-    )
+    return interpret(program, arguments, keep_constant, on_equation)
 
 
-# XLA takes sin and cos for cheap, and computes them again inside every derivative that uses them,
-# which can make a fit 50 times slower. It does keep the result of a division, here by exactly 1.
 @jax.custom_jvp
-def _sin(x: jax.Array) -> jax.Array:
+def _sin(x: ArrayLike) -> Array:
     return jax.lax.sin(x) / (1 + 0 * x)
 
 
 @jax.custom_jvp
-def _cos(x: jax.Array) -> jax.Array:
+def _cos(x: ArrayLike) -> Array:
     return jax.lax.cos(x) / (1 + 0 * x)
 
 
-_sin.defjvp(lambda x, dx: (_sin(x[0]), _cos(x[0]) * dx[0]))
-_cos.defjvp(lambda x, dx: (_cos(x[0]), -_sin(x[0]) * dx[0]))
-_WAVES: dict[str, Callable[..., Any]] = {
-    "sin": _sin,
-    "cos": _cos,
-    "tan": lambda x: _sin(x) / _cos(x),
-}
+def _tan(x: ArrayLike) -> Array:
+    return _sin(x) / _cos(x)
+
+
+def _sin_and_tangent(x: ArrayLike, dx: ArrayLike) -> tuple[Array, Array]:
+    return _sin(x), _cos(x) * dx
+
+
+def _cos_and_tangent(x: ArrayLike, dx: ArrayLike) -> tuple[Array, Array]:
+    return _cos(x), -_sin(x) * dx
+
+
+# The rules give the derivatives kept waves too, and spare them the derivative of the division.
+# They must stay lambdas, since `Traced.text` prints the name of a rule.
+_sin.defjvp(lambda primals, tangents: _sin_and_tangent(*primals, *tangents))
+_cos.defjvp(lambda primals, tangents: _cos_and_tangent(*primals, *tangents))
+
+_KEPT_WAVES: dict[str, Callable[[ArrayLike], Array]] = {"sin": _sin, "cos": _cos, "tan": _tan}

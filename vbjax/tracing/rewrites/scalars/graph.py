@@ -9,6 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
+
+from vbjax.core.types import Shape
 
 MOST_NODES = 30_000
 
@@ -17,17 +20,29 @@ class TooLargeError(Exception):
     """The graph would take longer to compile than it could save."""
 
 
+# Nodes are compared and hashed by identity, since the graph makes each operation only once.
 @dataclass(eq=False, slots=True)
 class Node:
-    """A value: `compute` of the values of its `inputs`. A `constant` is a number known already."""
+    """An operation in a graph, and so the value that it gives.
+
+    Attributes:
+        name: The kind of operation, such as "mul" or "sum".
+        inputs: The nodes whose values it reads.
+        shape: The shape of its value.
+        dtype: The type of its value.
+        compute: Gives its value from those of its inputs. A value is an array, but that of an
+            "equation" node is the list of the equation's outputs.
+        number: Its place in the graph, which is after those of its inputs.
+        constant: Its value, if that is a number that is known already.
+    """
 
     name: str
     inputs: tuple["Node", ...]
-    shape: tuple[int, ...]
-    dtype: Any
+    shape: Shape
+    dtype: np.dtype
     compute: Callable[..., Any]
     number: int
-    constant: Any = None
+    constant: np.generic | None = None
 
 
 class Graph:
@@ -40,28 +55,37 @@ class Graph:
         self,
         name: str,
         inputs: Sequence[Node],
-        shape: tuple[int, ...],
-        dtype: Any,
-        compute: Callable[..., Any],
+        shape: Shape,
+        dtype: np.dtype,
+        compute: Callable[..., object],
         settings: Hashable = None,
     ) -> Node:
-        """The node of an operation. `settings` tell it from others of that name and inputs."""
-        key = name, dtype, settings, *inputs
+        """The node of an operation, which is made only if the graph does not have it yet.
+
+        Functions cannot be compared. So `settings` must tell the operation from all others that
+        have the same name, type and inputs.
+
+        Raises:
+            TooLargeError: If the graph has more than `MOST_NODES` nodes.
+        """
+        key = (name, dtype, settings, *inputs)
         if key not in self._nodes:
-            if len(self._nodes) > MOST_NODES:
+            number = len(self._nodes)
+            if number > MOST_NODES:
                 raise TooLargeError
-            self._nodes[key] = Node(name, tuple(inputs), shape, dtype, compute, len(self._nodes))
+            self._nodes[key] = Node(name, tuple(inputs), shape, dtype, compute, number)
         return self._nodes[key]
 
-    def given(self, value: Any, shape: tuple[int, ...], dtype: Any) -> Node:
-        """The node of a value from outside."""
-        return self.node("given", (), shape, dtype, lambda: value, len(self._nodes))
+    def given(self, value: ArrayLike, shape: Shape, dtype: np.dtype) -> Node:
+        """A new node for a value from outside."""
+        return self.node("given", (), shape, dtype, lambda: value, settings=len(self._nodes))
 
-    def constant(self, value: Any, dtype: Any) -> Node:
+    def constant(self, value: ArrayLike, dtype: np.dtype) -> Node:
         """The node of a number."""
-        number = np.asarray(value).astype(dtype)[()]
-        node = self.node("constant", (), (), dtype, lambda: number, number.tobytes())
-        node.constant = number
+        scalar: np.generic = np.asarray(value).astype(dtype).flat[0]
+        # By their bits, NaN equals itself and -0.0 is not 0.0.
+        node = self.node("constant", (), (), dtype, lambda: scalar, settings=scalar.tobytes())
+        node.constant = scalar
         return node
 
 
