@@ -70,6 +70,7 @@ def test_fixed_indices_and_segments_are_checked(use):
         check(use, [0, 1, 2])
 
 
+@pytest.mark.quick
 def test_leaving_the_range_on_purpose_is_legal():
     def use(m, i):
         return (

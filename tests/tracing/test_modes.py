@@ -83,6 +83,7 @@ def test_forward_mode_alone_serves_several_blocks():
         np.testing.assert_allclose(found.sd[name], expected.sd[name], rtol=1e-4)
 
 
+@pytest.mark.quick
 def test_reverse_mode_alone_serves_a_batch_with_a_checkpoint(tmp_path):
     fits = vb.fit_batch(energy_of(by_custom_vjp), {"rate": 1.0}, [Y, Y], checkpoint=tmp_path)
     assert_closed_form(fits[1])

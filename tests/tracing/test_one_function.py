@@ -14,6 +14,7 @@ T = np.linspace(0, 4, 16)
 Y = np.random.default_rng(0).normal(np.exp(-0.7 * T), 0.05, (40, len(T)))
 
 
+@pytest.mark.quick
 def test_this_version_of_xla_takes_the_tag():
     def halved(x):
         return jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, x)
@@ -23,6 +24,7 @@ def test_this_version_of_xla_takes_the_tag():
     assert compiled(np.float32(12)) == 0.75
 
 
+@pytest.mark.quick
 def test_arguments_that_are_unused_empty_or_keys_are_safe():
     constant = np.arange(3, dtype=np.float32)
 
@@ -33,6 +35,24 @@ def test_arguments_that_are_unused_empty_or_keys_are_safe():
     compiled = compile_for_cpu(function, arguments, serial=True, alone=False)
     assert compiled.is_one_function
     np.testing.assert_allclose(compiled(*arguments), function(*arguments), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "nest",
+    [
+        jax.checkpoint,
+        lambda helper: lambda x: jax.lax.map(helper, x[None])[0],
+        lambda helper: lambda x: jax.lax.while_loop(lambda x: x < 3, helper, x),
+        lambda helper: lambda x: jax.lax.cond(x > 0, helper, jnp.abs, x),
+    ],
+    ids=["checkpoint", "scan", "while", "cond"],
+)
+def test_the_constants_of_a_helper_survive_in_a_nested_program(nest):
+    table = np.arange(3, dtype=np.float32)
+    function = nest(jax.jit(lambda x: jnp.sum(x * table)))
+    compiled = compile_for_cpu(function, [np.float32(2)], serial=True, alone=False)
+    assert compiled.is_one_function
+    assert compiled(np.float32(2)) == 6
 
 
 @pytest.mark.parametrize("routine", [jnp.sort, jnp.linalg.eigvalsh, lambda x: jnp.fft.fft(x).real])

@@ -1,6 +1,7 @@
 """A fit is of the function as it is now, and compiles only what is new."""
 
 import gc
+import re
 import types
 import weakref
 
@@ -74,6 +75,7 @@ def test_an_edit_is_seen_through_every_helper(way, kind):
         assert_allclose(jax.jvp(lambda x: program(constants, {"x": x}, []), (1.0,), (1.0,)), 3)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("reverse", [False, True])
 def test_an_edit_of_a_derivative_alone_is_another_program(reverse):
     slope = 1.0
@@ -89,6 +91,7 @@ def test_an_edit_of_a_derivative_alone_is_another_program(reverse):
     assert traced(function)[0] != before
 
 
+@pytest.mark.quick
 def test_callbacks_count_by_their_code_and_what_they_refer_to_now():
     def calling(callback):
         return traced(lambda x: jax.pure_callback(callback, x, x))[0]
@@ -103,6 +106,12 @@ def test_callbacks_count_by_their_code_and_what_they_refer_to_now():
     assert program != calling(np.cos)
     first.__closure__[0].cell_contents = 5
     assert program != calling(times(2))
+
+
+@pytest.mark.quick
+def test_the_text_of_a_wave_keeps_the_names_that_saved_fits_have_hashed():
+    text = traced(jnp.tan)[0].text
+    assert re.findall(r"(?:name|jvp)=(\S+)", text) == ["_sin", "<lambda>", "_cos", "<lambda>"]
 
 
 @given(st.floats(), st.floats())
@@ -124,6 +133,17 @@ def test_subjects_share_one_compilation_and_none_is_kept_alive(compilations):
         del y
         gc.collect()
         assert alive() is None
+
+
+@pytest.mark.quick
+def test_a_trace_does_not_keep_its_constants_alive():
+    table = np.arange(3.0)
+    program, constants = traced(lambda x: jnp.sum(x * table))
+    alive = weakref.ref(constants.pop())
+    gc.collect()
+    assert alive() is None
+    with runtime.precision():
+        assert program([2 * table], {"x": 1.0}, []) == 6
 
 
 def test_an_optimiser_counts_by_what_it_computes(compilations):
