@@ -18,7 +18,7 @@ from jax.extend import core
 
 from vbjax.core.types import Scalar
 from vbjax.tracing.equations import aval_of, equations, flat_program, run_program
-from vbjax.tracing.rewrites import factorisations, lapack, products
+from vbjax.tracing.rewrites import callbacks, factorisations, lapack, products, sorts
 from vbjax.tracing.rewrites.editing import Replacement, rewritten
 from vbjax.tracing.rewrites.repeats import without_repeats
 from vbjax.tracing.rewrites.scalars import reader
@@ -49,7 +49,11 @@ def for_runtime(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """The program after the passes that also suit XLA's usual way, one operation at a time."""
 
     def rule(equation: core.JaxprEqn) -> Replacement | None:
-        return factorisations.rule(equation) or lapack.rule(equation)
+        # The first that applies counts, so LAPACK is left with what no plain loop replaces.
+        for rewrite in (factorisations, lapack, sorts, callbacks):
+            if (replacement := rewrite.rule(equation)) is not None:
+                return replacement
+        return None
 
     return rewritten(program, rule)
 

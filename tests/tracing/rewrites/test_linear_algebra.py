@@ -12,7 +12,7 @@ from jax.scipy.stats import multivariate_normal
 
 from vbjax.tracing.compiling import compile_for_cpu
 from vbjax.tracing.equations import equations, has_primitive
-from vbjax.tracing.rewrites import factorisations, lapack, products
+from vbjax.tracing.rewrites import factorisations, lapack, products, sorts
 from vbjax.tracing.rewrites.editing import rewritten
 
 SEEDS = st.integers(0, 2**32 - 1)
@@ -136,3 +136,26 @@ def test_a_batch_in_groups_is_the_batch(routine):
     assert has_primitive(program.jaxpr, {"scan"})
     (found,) = jax.jit(core.jaxpr_as_fun(program))(V)
     np.testing.assert_allclose(found, getattr(np.linalg, routine)(V), atol=1e-11)
+
+
+@pytest.mark.parametrize("name", ENERGIES)
+def test_the_hessian_of_an_energy_can_be_one_function(name):
+    def energy(p):
+        return ENERGIES[name](jnp.eye(3) + jnp.outer(p, p), p)
+
+    compiled = compile_for_cpu(jax.hessian(energy), [np.ones(3)], serial=True, alone=False)
+    assert compiled.is_one_function
+
+
+@settings(max_examples=6)
+@given(st.integers(1, 9), st.integers(0, 1), SEEDS)
+def test_a_sort_by_counting_is_the_stable_sort(length, axis, seed):
+    keys, values = np.random.default_rng(seed).integers(-3, 3, (2, length, 4))
+    program = jax.make_jaxpr(lambda *pair: jax.lax.sort_key_val(*pair, axis))(keys, values)
+    program = rewritten(program, sorts.rule)
+    assert not has_primitive(program.jaxpr, {"sort"})
+    order = np.argsort(keys, axis, kind="stable")
+    found = jax.jit(core.jaxpr_as_fun(program))(keys, values)
+    np.testing.assert_array_equal(
+        found, [np.take_along_axis(a, order, axis) for a in (keys, values)]
+    )

@@ -5,6 +5,6 @@ function before it is differentiated: `waves` on every user's function, and `fac
 `factor_forms`) on an energy that has several blocks.
 
 The others work on the whole fit, just before it is compiled for a CPU. `one_function` applies them
-in this order: `factorisations`, `lapack`, `scalars` (which uses `elementary`), `products` and
-`repeats`.
+in this order: `factorisations`, `lapack`, `sorts`, `callbacks`, `scalars` (which uses
+`elementary`), `products` and `repeats`.
 """
