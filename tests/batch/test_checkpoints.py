@@ -18,7 +18,8 @@ from vbjax.batch import checkpoints, chunks, local
 from vbjax.files import store
 from vbjax.files.atomic import exclusive
 
-Y, X = decay_data(40), np.column_stack([np.ones(32), np.exp(-TIMES)])
+Y = decay_data(40)
+X = np.column_stack([np.ones(32), np.exp(-TIMES)])
 AXES = {"y": 0, "t": None}
 
 
@@ -45,10 +46,14 @@ def fit(folder, energy=ENERGY, y=Y, t=TIMES, start=0.0, **options):
 @pytest.fixture
 def fitted(monkeypatch):
     """The size of each chunk that is computed."""
-    sizes, work = [], local.Local.work
-    monkeypatch.setattr(
-        local.Local, "work", lambda s, c, k: (sizes.append(len(c[0])), work(s, c, k))[1]
-    )
+    sizes = []
+    work = local.LocalRunner.work
+
+    def spy(self, chunk, check):
+        sizes.append(len(chunk[0]))
+        return work(self, chunk, check)
+
+    monkeypatch.setattr(local.LocalRunner, "work", spy)
     return sizes
 
 
@@ -71,6 +76,7 @@ def test_a_finished_job_is_read_back_whole(tmp_path, fitted):
         vb.fit_glm(Y.T, X**2, checkpoint=tmp_path / "glm")
 
 
+@pytest.mark.quick
 def test_a_lost_or_damaged_file_costs_only_its_chunk(tmp_path, fitted):
     first = fit(tmp_path)
     lost, cut, flipped, _ = sorted(tmp_path.glob("*.npz"))
@@ -87,7 +93,8 @@ def test_a_lost_or_damaged_file_costs_only_its_chunk(tmp_path, fitted):
 
 
 def test_a_full_disk_costs_only_the_chunks_that_were_not_kept(tmp_path, fitted, monkeypatch):
-    savez, room = np.savez, [1, 1]
+    savez = np.savez
+    room = [1, 1]
 
     def filling(file, **arrays):
         if not room:
@@ -172,11 +179,12 @@ def test_a_newer_format_and_a_second_job_are_refused(tmp_path):
         fit(tmp_path)
 
 
+@pytest.mark.quick
 @given(st.lists(st.booleans(), min_size=1), st.integers(1, 9), st.integers(1, 5))
-def test_the_plan_covers_what_is_left_once(done, most, width):
+def test_the_plan_covers_what_is_left_once(done, most, concurrency):
     done = np.array([*done, False])
     visits = done.astype(int)
-    for span in chunks._plan(done, most, width):
+    for span in chunks._plan_chunks(done, most, concurrency):
         assert 0 < span.stop - span.start <= most
         visits[span] += 1
     assert (visits == 1).all()
@@ -188,11 +196,14 @@ def test_arrays_on_disk_are_read_a_chunk_at_a_time(tmp_path, monkeypatch):
             lambda name, a: file.create_dataset(name, data=a),
             lambda name, a: zarr.create_array(tmp_path / name, data=a),
         ):
-            items, scans = make("items", Y), make("scans", Y.T)
-            read, sizes = type(items).__getitem__, []
+            items = make("items", Y)
+            scans = make("scans", Y.T)
+            read = type(items).__getitem__
+            sizes = []
 
             def spy(self, index, read=read, sizes=sizes):
-                sizes.append((part := read(self, index)).size)
+                part = read(self, index)
+                sizes.append(part.size)
                 return part
 
             monkeypatch.setattr(type(items), "__getitem__", spy)
@@ -206,7 +217,8 @@ def test_covariances_need_not_be_kept(tmp_path):
     prior = {"w": vb.Normal(np.zeros(3), cov=[[1, 1, 0], [1, 1, 0], [0, 0, 1]])}
     model = vb.Model(lambda p, t: p["w"][0] + p["w"][2] * t, prior)
     for call in lambda **o: fit(None, **o), lambda **o: model.fit_batch(Y, TIMES, **o):
-        lean, whole = call(keep_cov=False), call()
+        lean = call(keep_cov=False)
+        whole = call()
         assert_allclose(lean.interval()["w"], whole.interval()["w"])
         assert max(a.ndim for a in jax.tree.leaves(lean)) == 2
         lean.save(tmp_path / "fit", overwrite=True)

@@ -1,9 +1,12 @@
+import io
 import os
+import pickle
 import signal
 import socket
 import sys
 import threading
 
+import cloudpickle
 import jax
 import nibabel as nib
 import numpy as np
@@ -36,10 +39,12 @@ def closure(scale):
 class Watched:
     """An array that calls `on_read` whenever some of it is read."""
 
-    dtype, shape = Y.dtype, Y.shape
+    dtype = Y.dtype
+    shape = Y.shape
 
     def __init__(self, on_read):
-        self.on_read, self.lock = on_read, threading.Lock()  # a lock cannot be pickled
+        self.on_read = on_read
+        self.lock = threading.Lock()  # a lock cannot be pickled
 
     def __getitem__(self, index):
         self.on_read(index[0].start)
@@ -54,17 +59,24 @@ def test_a_closure_compiles_once_on_each_worker_with_few_chunks_in_flight(client
         )
 
     client.run(count_compilations)
-    flying, seen, work = set(), [], cluster.Cluster.work
+    flying = set()
+    seen = []
+    work = cluster.ClusterRunner.work
+
+    def note_read(start):
+        if start:
+            flying.add(start)
+        seen.append(len(flying))
 
     def spy(self, chunk, check):
         result = work(self, chunk, check)
         flying.pop()
         return result
 
-    monkeypatch.setattr(cluster.Cluster, "work", spy)
+    monkeypatch.setattr(cluster.ClusterRunner, "work", spy)
     energy = closure(np.exp(-TIMES))
     for _ in range(2):
-        data = Watched(lambda start: (start and flying.add(start), seen.append(len(flying))))
+        data = Watched(note_read)
         flying.add(0)
         fits = vb.fit_batch(energy, {"size": 0.0}, data, client=client, chunk_size=20)
     assert_same_posterior(fits, vb.fit_batch(energy, {"size": 0.0}, Y), 1e-9)
@@ -113,11 +125,22 @@ def test_a_worker_with_another_version_is_refused(client):
 
 
 def test_a_worker_that_is_killed_midway_costs_nothing(client):
-    victims, energy = list(client.run(os.getpid).values())[:1], closure(np.exp(-TIMES))
+    victims = list(client.run(os.getpid).values())[:1]
+    energy = closure(np.exp(-TIMES))
     data = Watched(lambda start: start == 300 and os.kill(victims.pop(), signal.SIGKILL))
     fits = vb.fit_batch(energy, {"size": 0.0}, data, client=client, chunk_size=25)
     assert not victims
     assert_same_posterior(fits, vb.fit_batch(energy, {"size": 0.0}, Y), 1e-9)
+
+
+def test_the_version_check_and_the_task_can_be_loaded_without_vbjax():
+    class WithoutVbjax(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert not module.startswith(("vbjax", "jax")), f"{module}.{name}"
+            return super().find_class(module, name)
+
+    for function in cluster._make_version_check(), cluster._make_task():
+        assert callable(WithoutVbjax(io.BytesIO(cloudpickle.dumps(function))).load())
 
 
 def test_a_silent_scheduler_and_a_missing_extra(monkeypatch):

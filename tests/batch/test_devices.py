@@ -14,6 +14,7 @@ from bench.curves import CURVES, TIMES
 from tests.support import DECAY_INIT, ROOT, assert_same_posterior, decay_data, decay_energy, lags
 from vbjax.batch import devices, jobs, mapping, vmap_driver
 from vbjax.batch.kernels import Kernel
+from vbjax.batch.lane_queue import Queue
 from vbjax.batch.local import DeviceKernel
 
 FOUR_DEVICES = """
@@ -21,12 +22,13 @@ import jax, numpy as np, vbjax as vb
 from tests.support import *
 from vbjax.batch import local
 
-used, work = set(), local.Station.work
+used = set()
+work = local.DeviceKernel.work
 def spy(self, chunk, check):
-    with self.place.entered():
-        used.update(jax.device_put(0.0).devices() if not self.place.is_host else [])
+    with self.target.entered():
+        used.update(jax.device_put(0.0).devices() if not self.target.is_host else [])
     return work(self, chunk, check)
-local.Station.work = spy
+local.DeviceKernel.work = spy
 
 Y = decay_data(2000)
 Z = draw(np.random.default_rng(0), 0.2 ** lags(32), 2000)
@@ -37,7 +39,8 @@ for fit in (
     lambda **how: vb.fit_glm(Z, X, **how),
 ):
     used.clear()
-    ours, usual = fit(device="cpu:0,cpu:1,cpu:2,cpu:3"), fit()
+    ours = fit(device="cpu:0,cpu:1,cpu:2,cpu:3")
+    usual = fit()
     assert used == set(jax.devices()) and len(used) == 4
     assert (ours.status == usual.status).all() and ours.converged.sum() == 1999
     assert_same_posterior(ours[ours.converged], usual[ours.converged])
@@ -54,10 +57,10 @@ def test_four_devices_all_work_and_equal_the_host():
 def accelerated(monkeypatch):
     """The accelerator path on the one CPU."""
 
-    def make(device, precision, count, most):
-        return [devices.Target(jax.devices()[0], precision, 256, 2**28)]
+    def make(device, precision, count, most_items):
+        return [devices.Target(jax.devices()[0], precision, most_items=256, memory_bytes=2**28)]
 
-    monkeypatch.setattr(jobs, "make_places", make)
+    monkeypatch.setattr(jobs, "make_targets", make)
 
 
 @pytest.mark.usefixtures("accelerated")
@@ -78,7 +81,9 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
     for module in vmap_driver, mapping:
         monkeypatch.setattr(module, "compile_kernel", export)
     monkeypatch.setattr(DeviceKernel, "work", stop)
-    Y, X, Q = decay_data(2), np.column_stack([np.ones(32), TIMES]), 0.5 ** lags(32)
+    Y = decay_data(2)
+    X = np.column_stack([np.ones(32), TIMES])
+    Q = 0.5 ** lags(32)
     every = {"step": "temporal", "optimizer": optax.adam(0.1), "importance_draws": 100}
     model = vb.Model(lambda p: p["level"] * TIMES, {"level": vb.LogNormal(0, 1)})
     calls = [
@@ -95,21 +100,26 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
             with pytest.raises(LoweredError):
                 call()
     finally:
-        vmap_driver._plan.cache_clear(), mapping._compile.cache_clear()
+        vmap_driver._compile.cache_clear()
+        mapping._compile.cache_clear()
     assert sum("@jit_advance" in text for text in texts) == len(calls)
     calls = {name for text in texts for name in re.findall(r"custom_call @(\w+)", text)}
     assert calls, "dense noise components call cuSOLVER"
     assert all(name.startswith("cu") and "callback" not in name for name in calls), calls
 
 
+@pytest.mark.quick
 @pytest.mark.usefixtures("accelerated")
 def test_out_of_memory_halves_the_chunk(monkeypatch):
-    Y, compile_kernel, sizes = decay_data(300), vmap_driver.compile_kernel, []
+    Y = decay_data(300)
+    compile_kernel = vmap_driver.compile_kernel
+    sizes = []
 
     def limited(function, queue, *rest, **options):
-        if not isinstance(queue, vmap_driver.Queue):
+        if not isinstance(queue, Queue):
             return compile_kernel(function, queue, *rest, **options)
-        sizes.append(size := queue.waiting.shape[1])
+        size = queue.waiting.shape[1]
+        sizes.append(size)
 
         def fail(*_):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
@@ -125,13 +135,15 @@ def test_out_of_memory_halves_the_chunk(monkeypatch):
     assert_allclose(fits.mean["m"], Y.mean(1))
 
 
+@pytest.mark.quick
 def test_one_item_that_does_not_fit_is_an_error():
     def work(chunk, check):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
 
-    station = DeviceKernel(lambda: Kernel(work, 1, True), devices.Target(jax.devices()[0], items=1))
+    target = devices.Target(jax.devices()[0], most_items=1)
+    kernel = DeviceKernel(lambda: Kernel(work, capacity=1, thread_safe=True), target)
     with pytest.raises(MemoryError, match="cannot hold"):
-        station.work([np.zeros(3)], None)
+        kernel.work([np.zeros(3)], None)
 
 
 def test_float32_is_near_float64_on_workload_1():

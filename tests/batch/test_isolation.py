@@ -1,5 +1,7 @@
 """A function that raises at run time, as an ODE solver does."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vbjax as vb
+from vbjax.batch.items import Source
+from vbjax.batch.jobs import Job, run_job
+from vbjax.batch.kernels import Kernel
 
 T = np.linspace(1, 2, 8)
 Y = 3 * T + 0.1 * np.random.default_rng(0).normal(size=(9, 8))
@@ -34,6 +39,34 @@ def energy(params, data):
 MODEL = vb.Model(line, {"slope": vb.Normal(1, 10)})
 
 
+@pytest.mark.quick
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_kernel_that_raises_or_stalls_for_some_items(precision):
+    class Found(NamedTuple):
+        value: np.ndarray
+        status: np.ndarray
+
+    def build():
+        dtype = jnp.result_type(float)
+
+        def work(chunk, check):
+            (values,) = chunk
+            if (values < 0).any():
+                raise ValueError("a callback has raised")
+            stalls = (values > 100) & (dtype == np.float32)
+            status = np.where(stalls, vb.Status.STALLED, vb.Status.CONVERGED)
+            return Found(values.astype(dtype), status)
+
+        return Kernel(work, capacity=4, thread_safe=True)
+
+    values = np.array([-1, 2, 3, 1e9 + 1, 5, -6, 7])
+    job = Job(build, [Source("values", values, 0)], identity=dict)
+    found, info = run_job(job, {"precision": precision})
+    assert_array_equal(found.value, np.where(values < 0, np.nan, values))
+    assert_array_equal(found.status == vb.Status.NON_FINITE, values < 0)
+    assert info == ({"precision": "float32", "refitted": 1} if precision == "float32" else {})
+
+
 @pytest.mark.parametrize("chunk_size", [None, 1])
 def test_an_item_that_raises_affects_no_other(chunk_size):
     gain = np.array([-1.0, -1, 1, 1, 1, -1, 1, 1, 1])
@@ -57,7 +90,9 @@ def test_the_data_of_an_item_that_raised_keep_their_fingerprint():
 
 
 def test_the_function_never_runs_for_a_bad_item():
-    data, start, gain = Y.copy(), np.ones(9), np.ones(9)
+    data = Y.copy()
+    start = np.ones(9)
+    gain = np.ones(9)
     data[0] = 0
     start[1] = np.nan
     gain[:2] = 77

@@ -1,127 +1,193 @@
-"""Finished chunks on disk, one file each. A file says which job and data it belongs to."""
+"""Keep finished chunks on disk, so that a job that was stopped can resume.
+
+Each chunk has a file of its own, which also says which job and which data it belongs to.
+"""
 
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypeAlias, TypedDict
 
 import jax
 import numpy as np
 
 from vbjax._version import __version__
-from vbjax.batch.items import Source
+from vbjax.batch.items import Source, read_chunk
+from vbjax.batch.kernels import Chunk
 from vbjax.batch.options import CheckpointFolder
+from vbjax.batch.runner import RunnerOutput
 from vbjax.core import records
 from vbjax.core.fingerprint import digest_tree
+from vbjax.core.types import Json
 from vbjax.errors import FitWarning, InputError
 from vbjax.files.atomic import exclusive
 from vbjax.files.store import DamagedFileError, read_store, write_store
 
-FORMAT, FORMAT_VERSION = "vbjax checkpoint", 1
-SOFTWARE, SHAPE = "version of vbjax or JAX", "shape of the data"
+FORMAT = "vbjax checkpoint"
+FORMAT_VERSION = 1
+
+# What can differ between two jobs, in the words of the message. The files hold the first two as
+# keys, so they cannot be reworded.
+SOFTWARE = "version of vbjax or JAX"
+SHAPE = "shape of the data"
 ROLES = "roles of the arrays"
+DATA = "data"
+
+Identity: TypeAlias = Mapping[str, object]
+"""All that a job's results depend on besides its items, as trees of arrays and text.
+
+The keys, such as "data" and "options", are the words that tell the user what has changed.
+"""
+
+
+class ChunkHeader(TypedDict):
+    """What the file of a chunk holds beside its arrays.
+
+    Attributes:
+        identity: The versions, the shapes of the sources, and a digest of each part of `Identity`.
+        items: The start and the stop of the chunk.
+        data: A hash of the chunk's data.
+        result: The runner's output, as `records.encode` describes it.
+        roles: The names of the sources. The earliest files lack them.
+    """
+
+    identity: dict[str, str]
+    items: list[int]
+    data: str
+    result: Json
+    roles: NotRequired[list[str]]
 
 
 class Checkpoint:
-    """The chunks of one job."""
+    """The finished chunks of one job. Get it from `open_checkpoint`, which locks the folder."""
 
     def __init__(
-        self, folder: CheckpointFolder, sources: Sequence[Source], identity: dict[str, Any]
+        self, folder: CheckpointFolder, sources: Sequence[Source], identity: Identity
     ) -> None:
-        self._folder, self._sources, self._warned = folder, sources, False
+        self._folder = folder
+        self._sources = sources
         self._roles = [source.name for source in sources]
         self._identity = {
             SOFTWARE: f"{__version__} {jax.__version__}",
             SHAPE: str([(source.array.shape, source.axis) for source in sources]),
             **{name: digest_tree(tree) for name, tree in identity.items()},
         }
+        self._has_warned_of_writing = False
 
-    def finished(self) -> Iterator[tuple[slice, Any]]:
-        """The chunks that can be used again. A damaged file is dropped, to be done again."""
-        found, others = 0, set[str]()
+    def finished(self) -> Iterator[tuple[slice, RunnerOutput]]:
+        """Yield the span and the output of each chunk that can be used again.
+
+        A damaged file is deleted, so that its items are fitted again. A file of another job is an
+        error, unless the folder allows it to be discarded.
+        """
+        resumed_items = 0
+        all_changes: set[str] = set()
         for path in sorted(self._folder.path.iterdir()):
             if not re.fullmatch(r"chunk-\d+-\d+\.npz", path.name):
                 continue
             try:
-                content, arrays = read_store(path, FORMAT, FORMAT_VERSION)
+                header, arrays = read_store(path, FORMAT, FORMAT_VERSION)
             except DamagedFileError:
-                warnings.warn(f"{path} is damaged. Its items are fitted again.", FitWarning, 1)
+                note = f"{path} is damaged. Its items are fitted again."
+                warnings.warn(note, FitWarning, stacklevel=1)
                 path.unlink()
                 continue
-            span = slice(*content["items"])
-            if changed := self._changed(content, span):
-                self._discard(path, changed)
-                others.update(changed)
+            start, stop = header["items"]
+            span = slice(start, stop)
+            changes = self._changes(header, span)
+            if changes:
+                self._discard_or_refuse(path, changes)
+                all_changes.update(changes)
             else:
-                found += span.stop - span.start
-                yield span, records.decode(content["result"], arrays, path)
-        if others:
-            self._folder.tell(f"{self._difference(sorted(others))} What differs is discarded.")
-        if found:
-            self._folder.tell(f"Resuming: {found:,} of {len(self._sources[0]):,} fits are done.")
+                resumed_items += stop - start
+                yield span, records.decode(header["result"], arrays, path)
+        if all_changes:
+            self._folder.tell(f"{self._describe(sorted(all_changes))} What differs is discarded.")
+        if resumed_items:
+            count = len(self._sources[0])
+            self._folder.tell(f"Resuming: {resumed_items:,} of {count:,} fits are done.")
 
-    def keep(self, span: slice, chunk: Sequence[np.ndarray], result: Any) -> None:
-        """Write one chunk. If that fails, the job goes on without it."""
+    def keep(self, span: slice, chunk: Chunk, output: RunnerOutput) -> None:
+        """Write the output of one chunk. If that fails, the job goes on without the file."""
         arrays: dict[str, np.ndarray] = {}
-        content = {"identity": self._identity, "items": [span.start, span.stop]}
-        content |= {"data": self._hash(chunk), "result": records.encode(result, arrays)}
-        content["roles"] = self._roles
+        header = ChunkHeader(
+            identity=self._identity,
+            items=[span.start, span.stop],
+            data=self._hash(chunk),
+            result=records.encode(output, arrays),
+            roles=self._roles,
+        )
         path = self._folder.path / f"chunk-{span.start}-{span.stop}.npz"
         try:
-            # The archive's checksums tell a file that a power cut left half written.
-            write_store(path, FORMAT, FORMAT_VERSION, content, arrays, durable=False)
+            # The write need not be durable, since the archive's checksums show a file that a power
+            # cut left half written.
+            write_store(path, FORMAT, FORMAT_VERSION, header, arrays, durable=False)
         except OSError as error:
-            if not self._warned:
-                self._warned = True
-                note = f"Some chunks could not be kept in {path.parent}: {error.strerror or error}."
-                warnings.warn(
-                    f"{note} If this job is killed, they are fitted again.", FitWarning, 1
-                )
+            if self._has_warned_of_writing:
+                return
+            self._has_warned_of_writing = True
+            note = (
+                f"Some chunks could not be kept in {path.parent}: {error.strerror or error}. "
+                "If this job is killed, they are fitted again."
+            )
+            warnings.warn(note, FitWarning, stacklevel=1)
 
-    def _changed(self, content: dict[str, Any], span: slice) -> list[str]:
-        """What differs. Another version is no reason by itself, but may be why the rest does."""
-        names = self._identity | content["identity"]
-        changed = [k for k in names if self._identity.get(k) != content["identity"].get(k)]
-        if SHAPE in changed:  # this changes the other fingerprints too
-            return [SHAPE]
-        if content.get("roles", self._roles) != self._roles:  # the earliest files do not say
-            changed.append(ROLES)
-        chunk = [source.read(span.start, span.stop) for source in self._sources]
-        changed = list(dict.fromkeys(["data"] * (self._hash(chunk) != content["data"]) + changed))
-        return [] if changed == [SOFTWARE] else changed
+    def _changes(self, header: ChunkHeader, span: slice) -> list[str]:
+        """Name what differs between this job and the one that wrote a chunk."""
+        stored = header["identity"]
+        names = self._identity | stored
+        changes = [name for name in names if self._identity.get(name) != stored.get(name)]
+        if SHAPE in changes:
+            return [SHAPE]  # it changes the other fingerprints too, so they say nothing more
+        if header.get("roles", self._roles) != self._roles:
+            changes.append(ROLES)
+        if self._hash(read_chunk(self._sources, span)) != header["data"]:
+            # The identity has the shared data under the same word, which should be said once.
+            changes = [DATA, *(name for name in changes if name != DATA)]
+        # Another version is no reason by itself, but it may be why the rest differs.
+        if changes == [SOFTWARE]:
+            return []
+        return changes
 
-    def _discard(self, path: Path, changed: list[str]) -> None:
+    def _discard_or_refuse(self, path: Path, changes: list[str]) -> None:
+        """Delete the file of another job if the folder allows that, and raise if not."""
         if not self._folder.discard:
-            raise InputError(f"{self._difference(changed)} {self._folder.remedy}")
+            raise InputError(f"{self._describe(changes)} {self._folder.remedy}")
         path.unlink()
 
-    def _difference(self, changed: list[str]) -> str:
-        what = " and the ".join(changed)
+    def _describe(self, changes: list[str]) -> str:
+        """Say in a sentence what has changed."""
+        what = " and the ".join(changes)
         return f"The checkpoint in {self._folder.path} is of another job: the {what} changed."
 
-    def _hash(self, chunk: Sequence[np.ndarray]) -> str:
-        """A hash of every sample, in the order in which arrays usually lie in memory."""
+    def _hash(self, chunk: Chunk) -> str:
+        """Hash every sample of a chunk, and the type of each array."""
         import xxhash
 
         state = xxhash.xxh3_128()
         for source, items in zip(self._sources, chunk, strict=True):
             state.update(items.dtype.str.encode())
-            for row in np.moveaxis(items, 0, source.axis) if source.axis else [items]:
+            if source.axis == 0:
+                state.update(np.ascontiguousarray(items).data)
+                continue
+            # The rows of the source's own layout are how the samples usually lie in memory.
+            for row in np.moveaxis(items, 0, source.axis):
                 state.update(np.ascontiguousarray(row).data)
         return state.hexdigest()
 
 
 @contextmanager
 def open_checkpoint(
-    folder: CheckpointFolder, sources: Sequence[Source], identity: dict[str, Any]
+    folder: CheckpointFolder, sources: Sequence[Source], identity: Identity
 ) -> Iterator[Checkpoint]:
-    """The checkpoint in `folder`, which no other job may use meanwhile."""
+    """Open the checkpoint in `folder`, which no other job may use meanwhile."""
     if folder.path.is_file():
         raise InputError(f"{folder.path} is a file. A checkpoint needs a folder.")
     folder.path.mkdir(parents=True, exist_ok=True)
     with exclusive(folder.path / "lock", folder.path):
+        # A job that was killed while it wrote has left its drafts behind.
         for draft in folder.path.glob(".draft-*-chunk-*.npz"):
             draft.unlink(missing_ok=True)
         yield Checkpoint(folder, sources, identity)

@@ -1,40 +1,48 @@
 """Keep an item that cannot be evaluated from stopping the others.
 
 A solver such as diffrax raises at run time, from a callback, and that ends the work on a whole
-chunk. So items known to be bad are left out, and a chunk that raises is halved until the items
-at fault are alone.
+chunk. So `only_where` leaves out the items that are known to be bad, and `IsolatingRunner` halves a
+chunk that raises until the items at fault are alone.
 """
 
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Shaped
 
-from vbjax.batch.items import Source, count_items
-from vbjax.batch.kernels import Check, spans, take
+from vbjax.batch.items import Source, count_items, read_chunk
+from vbjax.batch.kernels import Check, Chunk, equal_spans, join, length_of, put, take
+from vbjax.batch.runner import Runner, RunnerOutput
 from vbjax.core.status import Status
+from vbjax.core.types import ArrayTree, ItemTree, Shape, ShapeTree
 
 MOST_PROBES = 10_000
+"""The most items that are tried alone, in search of one that can be fitted."""
 MOST_ERRORS = 64
 """If so many items from all over the batch raise and none is fitted, the model is at fault."""
 
+CompleteResult: TypeAlias = Callable[[Chunk, ItemTree], ItemTree]
+"""From a chunk and its blank result to that result with what is known without a fit."""
+
 
 def is_from_callback(error: Exception) -> bool:
-    """Whether Python code that a compiled function called has raised."""
+    """Whether an error was raised by Python code that a compiled function called."""
     # JAX gives a ValueError in place of its own error once the function has run before.
-    from_jax = isinstance(error, jax.errors.JaxRuntimeError) or type(error) is ValueError
+    is_from_jax = isinstance(error, jax.errors.JaxRuntimeError) or type(error) is ValueError
     text = str(error)
+    first_line, _, _ = text.partition("\n")
     # A result of the wrong type or shape is JAX's complaint about the code, not about one item.
-    wrong_form = "Incorrect output" in text
-    return from_jax and "callback" in text.partition("\n")[0].lower() and not wrong_form
+    has_wrong_form = "Incorrect output" in text
+    return is_from_jax and "callback" in first_line.lower() and not has_wrong_form
 
 
-def blank(like: Any, batch: tuple[int, ...]) -> Any:
-    """Results of NaN, zero or False for a `batch` of items. `like` has the shapes of one item."""
+def blank(like: ShapeTree, batch: Shape) -> ArrayTree:
+    """Make results of NaN, zero or False for a `batch` of items. `like` has one item's shapes."""
 
-    def fill(leaf: Any) -> np.ndarray:
+    def fill(leaf: ShapeTree) -> Shaped[np.ndarray, "..."]:
         value = np.nan if leaf.dtype.kind == "f" else 0
         return np.full((*batch, *leaf.shape), value, leaf.dtype)
 
@@ -42,9 +50,12 @@ def blank(like: Any, batch: tuple[int, ...]) -> Any:
 
 
 def only_where(
-    chosen: np.ndarray, work: Callable[[Any], Any], items: Any, like: Callable[[], Any]
-) -> Any:
-    """`work` of the chosen items, and `blank` results for the others, which it never sees.
+    chosen: Bool[np.ndarray, " items"],
+    work: Callable[[ItemTree], ItemTree],
+    items: ItemTree,
+    like: Callable[[], ShapeTree],
+) -> ItemTree:
+    """Apply `work` to the chosen items. The others, which it never sees, get `blank` results.
 
     `like()` gives the shapes of one item's result. It is called only if no item is chosen.
     """
@@ -52,81 +63,85 @@ def only_where(
         return work(items)
     if not chosen.any():
         return blank(like(), chosen.shape)
-    part = work(take(items, chosen))
-    whole = blank(take(part, 0), chosen.shape)
-    for target, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-        target[chosen] = values
-    return whole
+    chosen_results = work(take(items, chosen))
+    results = blank(take(chosen_results, 0), chosen.shape)
+    put(results, chosen, chosen_results)
+    return results
 
 
-class Isolating:
-    """A runner of fits, around another, under which an item that raises ends NON_FINITE.
+class IsolatingRunner:
+    """A `Runner` of fits around another, under which an item that raises ends as NON_FINITE.
 
-    `complete(chunk, result)` adds to a blank result what is known without a fit.
+    The error still reaches the user if no item can be fitted, since the model is then at fault.
     """
 
     def __init__(
-        self, runner: Any, sources: Sequence[Source], complete: Callable[[Any, Any], Any] | None
+        self, runner: Runner, sources: Sequence[Source], complete: CompleteResult | None
     ) -> None:
         self._runner = runner
         self._sources = sources
         self._complete = complete
-        self._lock = threading.Lock()
-        self._example: Any = None
-        self._probed = False
+        # One item's result shows that the model can work, and gives the shapes of a blank result.
+        self._fitted_example: ArrayTree | None = None
+        self._has_probed = False
+        self._probe_lock = threading.Lock()
 
-    def width(self) -> int:
-        """How many chunks can be worked on at once."""
-        return self._runner.width()
+    def concurrency(self) -> int:
+        """Return how many chunks can be worked on at once."""
+        return self._runner.concurrency()
 
     def capacity(self, check: Check) -> int:
-        """How many items make a good chunk."""
+        """Return how many items make a good chunk."""
         return self._runner.capacity(check)
 
-    def work(self, chunk: Any, check: Check) -> Any:
-        """The results, and which items were fitted again in double precision."""
+    def work(self, chunk: Chunk, check: Check) -> RunnerOutput:
+        """Work on a chunk, or on each of its halves if an item in it raises."""
         try:
-            return self._attempt(chunk, check)
+            return self._work_or_raise(chunk, check)
         except Exception as error:
             if not is_from_callback(error) or not self._some_item_works(check):
                 raise
-        count = len(chunk[0])
+        count = length_of(chunk)
         if count == 1:
-            return self._failure(chunk)
-        halves = [self.work(take(chunk, half), check) for half in spans(0, count, 2)]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *halves)
+            return self._failed_item(chunk)
+        return join([self.work(take(chunk, half), check) for half in equal_spans(0, count, 2)])
 
-    def _attempt(self, chunk: Any, check: Check) -> Any:
+    def _work_or_raise(self, chunk: Chunk, check: Check) -> RunnerOutput:
+        """Pass a chunk to the inner runner, and note the first time that any item is fitted."""
         check()
-        result, refitted = self._runner.work(chunk, check)
-        if self._example is None and (result.status < Status.NON_FINITE).any():
-            self._example = take(result, 0)
-        return result, refitted
+        results, refitted = self._runner.work(chunk, check)
+        if self._fitted_example is None and (results.status < Status.NON_FINITE).any():
+            self._fitted_example = take(results, 0)
+        return results, refitted
 
     def _some_item_works(self, check: Check) -> bool:
-        with self._lock:
-            if self._example is None and not self._probed:
+        """Whether any item of the batch can be fitted. The first thread to ask searches for one."""
+        with self._probe_lock:
+            if self._fitted_example is None and not self._has_probed:
                 self._probe(check)
-                self._probed = True
-        return self._example is not None
+                self._has_probed = True
+        return self._fitted_example is not None
 
     def _probe(self, check: Check) -> None:
-        """Try single items until one is fitted. They are shuffled, as bad voxels lie together."""
+        """Try single items until one is fitted, or too many have raised."""
+        # The items are shuffled, because bad voxels lie together.
         order = np.random.default_rng(0).permutation(count_items(self._sources))
         errors = 0
         for index in order[:MOST_PROBES].tolist():
             try:
-                self._attempt([source.read(index, index + 1) for source in self._sources], check)
+                self._work_or_raise(read_chunk(self._sources, slice(index, index + 1)), check)
             except Exception as error:
                 if not is_from_callback(error):
                     raise
                 errors += 1
-            if self._example is not None or errors == MOST_ERRORS:
+            if self._fitted_example is not None or errors == MOST_ERRORS:
                 return
 
-    def _failure(self, chunk: Any) -> tuple[Any, np.ndarray]:
-        result = blank(self._example, (1,))
+    def _failed_item(self, chunk: Chunk) -> RunnerOutput:
+        """Return the output for a chunk whose one item has raised."""
+        result = blank(self._fitted_example, batch=(1,))
         result.status[:] = Status.NON_FINITE
         if self._complete is not None:
             result = self._complete(chunk, result)
-        return result, np.zeros(1, bool)
+        not_refitted = np.zeros(1, bool)
+        return result, not_refitted

@@ -1,152 +1,228 @@
-"""Work on chunks in this process: on the host's cores, or on accelerators."""
+"""Work on chunks in this process, on the host's cores or on accelerators."""
 
 import queue
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import Shaped
 
-from vbjax.batch.devices import THREADS_A_DEVICE, Target
+from vbjax.batch.devices import THREADS_PER_DEVICE, Target
 from vbjax.batch.isolation import is_from_callback
-from vbjax.batch.kernels import Check, Kernel, in_pieces, take
+from vbjax.batch.kernels import Check, Chunk, Kernel, in_pieces, length_of, put, take
+from vbjax.batch.runner import RunnerOutput
 from vbjax.core.status import Status
+from vbjax.core.types import ItemTree
 from vbjax.errors import FitWarning
 from vbjax.files.limits import usable_cores
 
-_CALLING_OUT = threading.Lock()
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
+MOST_REFITTED_ITEMS = 1024
+"""The most items that an accelerator takes at a time when it refits in float64."""
+
+_CALLBACK_LOCK = threading.Lock()
 """Held by a kernel that calls the user's Python, which need not be safe in two threads at once."""
-_LIMITING = threading.Lock()
-_limits: list[Any] = []
 
 
 class DeviceKernel:
-    """A kernel in one place. It is built when first needed, and halved if memory runs out."""
+    """A job's kernel on one target. It is built when first needed, and halved if memory runs out.
 
-    def __init__(self, build: Callable[[], Kernel], place: Target) -> None:
-        self.build, self.place, self._lock = build, place, threading.RLock()
+    Attributes:
+        target: Where the kernel runs. Its limits shrink with each halving.
+    """
+
+    def __init__(self, build: Callable[[], Kernel], target: Target) -> None:
+        self.target = target
+        self._build = build
         self._kernel: Kernel | None = None
+        # The lock is reentrant, since a build that runs out of memory halves while it holds it.
+        self._lock = threading.RLock()
 
     def kernel(self) -> Kernel:
-        """The kernel as it is now."""
+        """Return the kernel at its present size, and build it first if need be."""
         with self._lock:
             while self._kernel is None:
-                with self._halving(None), self.place.entered():
-                    self._kernel = self.build()
+                with self._halving_if_out_of_memory(None), self.target.entered():
+                    self._kernel = self._build()
             return self._kernel
 
-    def work(self, chunk: Any, check: Check) -> Any:
-        """The results for a chunk of any length."""
+    def work(self, chunk: Chunk, check: Check) -> ItemTree:
+        """Return the kernel's results for a chunk of any length."""
         while True:
             kernel = self.kernel()
-            alone = nullcontext() if kernel.thread_safe else _CALLING_OUT
-            with self._halving(kernel), self.place.entered(), alone:
-                return in_pieces(lambda a, k=kernel: k.work(a, check), chunk, kernel.capacity)  # type: ignore[misc]
+            with self._halving_if_out_of_memory(kernel), self.target.entered():
+                return _call_kernel(kernel, chunk, check)
 
     @contextmanager
-    def _halving(self, kernel: Kernel | None) -> Iterator[None]:
+    def _halving_if_out_of_memory(self, kernel: Kernel | None) -> Iterator[None]:
+        """Swallow a lack of memory and halve the target, so that the caller's loop tries again.
+
+        `kernel` is the one that runs in this context, or None if one is being built.
+        """
         try:
             yield
         except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+            if not _is_out_of_memory(error):
                 raise
+            device = self.target.device
             with self._lock:
-                if self._kernel is not kernel:  # another thread has halved it
-                    return
-                place = self.place
-                items = min(place.items, kernel.capacity if kernel else place.items) // 2
-                if not items:
-                    raise MemoryError(f"{place.device} cannot hold this model's work.") from error
-                self.place, self._kernel = (
-                    place._replace(items=items, memory=place.memory // 2),
-                    None,
+                if self._kernel is not kernel:
+                    return  # another thread has halved it already
+                most_items = self.target.most_items
+                if kernel is not None:
+                    most_items = min(most_items, kernel.capacity)
+                half = most_items // 2
+                if half == 0:  # also on the host, which has no limit to lower
+                    raise MemoryError(f"{device} cannot hold this model's work.") from error
+                self.target = self.target._replace(
+                    most_items=half, memory_bytes=self.target.memory_bytes // 2
                 )
-            note = f"{place.device} ran out of memory. It goes on with {items:,} items at a time."
+                self._kernel = None
+            note = f"{device} ran out of memory. It goes on with {half:,} items at a time."
             warnings.warn(note, FitWarning, stacklevel=1)
 
 
-class Local:
-    """The runner in this process. Its places take chunks in turn."""
+def _call_kernel(kernel: Kernel, chunk: Chunk, check: Check) -> ItemTree:
+    """Call a kernel on pieces that it can hold, and alone if it is not safe among threads."""
+    with nullcontext() if kernel.thread_safe else _CALLBACK_LOCK:
+        return in_pieces(lambda piece: kernel.work(piece, check), chunk, kernel.capacity)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """Whether XLA says that memory ran out. It has no class of error for that."""
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
+class LocalRunner:
+    """The `Runner` in this process. Its targets take chunks in turn."""
 
     def __init__(
-        self, build: Callable[[], Kernel], places: list[Target], threads: int | None = None
+        self, build: Callable[[], Kernel], targets: list[Target], threads: int | None = None
     ) -> None:
-        self._width = threads or (
-            usable_cores() if places[0].is_host else THREADS_A_DEVICE * len(places)
-        )
-        self._stations = [DeviceKernel(build, place) for place in places]
-        self._doubles = [DeviceKernel(build, _in_double(place)) for place in places]
-        self._seats = queue.SimpleQueue[int]()
-        for seat in range(max(self._width, len(places))):
-            self._seats.put(seat % len(places))
+        if threads:
+            self._threads = threads
+        elif targets[0].is_host:
+            self._threads = usable_cores()
+        else:
+            self._threads = THREADS_PER_DEVICE * len(targets)
+        self._kernels = [DeviceKernel(build, target) for target in targets]
+        # These cost nothing until an item fails in float32, since they are built on first use.
+        self._refit_kernels = [DeviceKernel(build, _refit_target(target)) for target in targets]
+        # A thread takes a target's index from here and puts it back, which spreads the threads
+        # evenly over the targets.
+        self._free_targets = queue.SimpleQueue[int]()
+        for slot in range(max(self._threads, len(targets))):
+            self._free_targets.put(slot % len(targets))
 
-    def width(self) -> int:
-        """How many chunks can be worked on at once."""
-        return self._width
+    def concurrency(self) -> int:
+        """Return how many chunks can be worked on at once."""
+        return self._threads
 
     def capacity(self, check: Check) -> int:
-        """How many items make a good chunk."""
-        return self._stations[0].kernel().capacity
+        """Build the first target's kernel, and return how many items it takes."""
+        return self._kernels[0].kernel().capacity
 
-    def work(self, chunk: Any, check: Check) -> tuple[Any, np.ndarray]:
-        """The results, and which items were fitted again because single precision failed."""
-        seat = self._seats.get()
+    def work(self, chunk: Chunk, check: Check) -> RunnerOutput:
+        """Work on a chunk, on the next target that is free."""
+        index = self._free_targets.get()
         try:
-            station = self._stations[seat]
-            try:
-                result = station.work(chunk, check)
-            except Exception as error:
-                alone = len(chunk[0]) == 1
-                if station.place.precision == "float64" or not (alone and is_from_callback(error)):
-                    raise
-                return self._doubles[seat].work(chunk, check), np.ones(1, bool)
-            if station.place.precision == "float64":
-                return result, np.zeros(len(chunk[0]), bool)
-            again = ~np.isin(result.status, (Status.CONVERGED, Status.BAD_DATA))
-            result = jax.tree.map(
-                lambda a: a.astype(float if a.dtype.kind == "f" else a.dtype), result
-            )
-            if again.any():
-                redone = self._doubles[seat].work(take(chunk, again), check)
-                jax.tree.map(lambda whole, part: whole.__setitem__(again, part), result, redone)
-            return result, again
+            kernel = self._kernels[index]
+            if not kernel.target.is_float64:
+                return _fit_in_float32(kernel, self._refit_kernels[index], chunk, check)
+            none_refitted = np.zeros(length_of(chunk), bool)
+            return kernel.work(chunk, check), none_refitted
         finally:
-            self._seats.put(seat)
+            self._free_targets.put(index)
 
 
-def _in_double(place: Target) -> Target:
-    """The place for the few items that single precision leaves."""
-    return place._replace(
-        precision="float64", items=min(place.items, 1024), memory=place.memory // 4
+def _fit_in_float32(
+    kernel: DeviceKernel, refit_kernel: DeviceKernel, chunk: Chunk, check: Check
+) -> RunnerOutput:
+    """Fit a chunk in float32, and those of its items that fail again in float64."""
+    try:
+        results = kernel.work(chunk, check)
+    except Exception as error:
+        # `IsolatingRunner` halves a longer chunk that raises, until the item at fault is alone.
+        if length_of(chunk) > 1 or not is_from_callback(error):
+            raise
+        return refit_kernel.work(chunk, check), np.ones(1, bool)
+    # Bad data are as bad in float64.
+    failed = ~np.isin(results.status, (Status.CONVERGED, Status.BAD_DATA))
+    results = jax.tree.map(_widened_copy, results)
+    if failed.any():
+        put(results, failed, refit_kernel.work(take(chunk, failed), check))
+    return results, failed
+
+
+def _widened_copy(array: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
+    """Copy an array so that refitted items can be written into it. Floats become float64."""
+    return array.astype(float if array.dtype.kind == "f" else array.dtype)
+
+
+def _refit_target(target: Target) -> Target:
+    """Return a smaller target in float64, for the few items that fail in float32."""
+    return target._replace(
+        precision="float64",
+        most_items=min(target.most_items, MOST_REFITTED_ITEMS),
+        memory_bytes=target.memory_bytes // 4,
     )
+
+
+class _BlasLimit:
+    """Holds BLAS to one thread for as long as any batch runs.
+
+    The limit applies to the whole process, so batches that overlap in time must share it.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._limit = ExitStack()
+
+    def acquire(self) -> None:
+        """Set the limit, unless another batch has."""
+        with self._lock:
+            if self._holders == 0:
+                libraries = _blas_libraries(with_scipy="scipy.linalg" in sys.modules)
+                self._limit.enter_context(libraries.limit(limits=1, user_api="blas"))
+            self._holders += 1
+
+    def release(self) -> None:
+        """Lift the limit, unless another batch still needs it."""
+        with self._lock:
+            self._holders -= 1
+            if self._holders == 0:
+                self._limit.close()
+
+
+_BLAS_LIMIT = _BlasLimit()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """BLAS's own threads would only compete with ours. The last batch to end lifts the limit."""
-    with _LIMITING:
-        _limits.append(
-            _limits[0]
-            if _limits
-            else _libraries("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
-        )
+    """Hold BLAS to one thread in this context, since its own would only compete with ours."""
+    _BLAS_LIMIT.acquire()
     try:
         yield
     finally:
-        with _LIMITING:
-            limit = _limits.pop()
-            if not _limits:
-                limit.restore_original_limits()
+        _BLAS_LIMIT.release()
 
 
 @cache
-def _libraries(with_scipy: bool) -> Any:
-    """The BLAS libraries that are loaded. SciPy, whose LAPACK JAX uses, brings its own."""
+def _blas_libraries(with_scipy: bool) -> "ThreadpoolController":
+    """Find the BLAS libraries that are loaded.
+
+    `with_scipy` is only the key of the cache. SciPy, whose LAPACK JAX uses, brings a library of its
+    own, so the search is repeated once SciPy has been loaded.
+    """
     import threadpoolctl
 
     return threadpoolctl.ThreadpoolController()

@@ -1,132 +1,165 @@
-"""Apply a function of one item to a chunk, one item or one tile of items at a time."""
+"""Make a kernel from a JAX function of one item, which it applies an item or a tile at a time."""
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from vbjax.batch import devices
-from vbjax.batch.kernels import Kernel, compile_kernel, in_pieces, padded
+from vbjax.batch.kernels import Check, Kernel, compile_kernel, in_pieces, length_of, pad, take
+from vbjax.batch.sizing import (
+    CALLS_PER_CHUNK,
+    OVER_ITEMS,
+    args_for_items,
+    count_items_per_call,
+    count_lanes,
+)
 from vbjax.core.runtime import keep_compiled
+from vbjax.core.types import ArrayTree, Count, ItemTree, ShapeTree
 from vbjax.engine.problem import Args
 from vbjax.tracing import one_function
 
-TILE_ENTRIES = 24_000
-"""The entries of a tile's largest array that keep the work in the second-level cache."""
-MOST_LANES = 120
-ACCELERATOR_LANES = 2**15
-LIVE_ARRAYS = 32
-"""About how many arrays of the largest size an accelerator holds at once."""
-TILES_A_CALL = 8
-CALLS_A_CHUNK = 8
-CALL_BYTES = 2e6
-MOST_ITEMS = 2048
+TILES_PER_CALL = 8
+
+Static = TypeVar("Static", bound=Hashable)
+
+
+class Signature(NamedTuple):
+    """The structure, shapes and types of a tree, which are all that a compilation depends on.
+
+    Unlike the tree it can be hashed, and it keeps no data alive.
+    """
+
+    structure: PyTreeDef
+    shapes: tuple[jax.ShapeDtypeStruct, ...]
+
+    def tree(self) -> ShapeTree:
+        """Rebuild the tree, with shapes and types in place of its arrays."""
+        return self.structure.unflatten(self.shapes)
+
+
+class CompiledMap(NamedTuple):
+    """A function that is compiled to work on the first items of a padded piece.
+
+    Attributes:
+        run: `run(args, count)` returns results of which the first `count` are valid.
+        thread_safe: Whether several threads may call it at once.
+        items_per_call: The length to which the items must be padded.
+    """
+
+    run: Callable[[Args, np.int32], ItemTree]
+    thread_safe: bool
+    items_per_call: int
 
 
 def map_kernel(
-    function: Callable[..., Any], static: Hashable, like: Args, in_tiles: bool = False
+    function: Callable[[Static, Args], ArrayTree],
+    static: Static,
+    like: Args,
+    in_tiles: bool = False,
 ) -> Kernel:
-    """The kernel of `function(static, Args(item, shared))`. `like` has one item, and the shared.
+    """Make the kernel that applies `function(static, Args(item, shared))` to each item.
 
-    `in_tiles` has even a CPU take items side by side, so that they share what is not their own.
+    Args:
+        function: The work on one item.
+        static: Its first argument. Kernels of an equal one share their compilation.
+        like: The arrays of one item, of which only shapes and types count, and the shared arrays.
+        in_tiles: Have even a CPU take items side by side, so that they share the work that does
+            not depend on the item.
     """
-    run, safe, size = _compile(function, static, in_tiles, *abstract(like), devices.current())
+    compiled: CompiledMap = _compile(function, static, in_tiles, abstract(like), devices.current())
     shared = jax.device_put(like.shared)
 
-    def work(items: Any, check: Callable[[], None]) -> Any:
-        def call(part: Any) -> Any:
-            check()
-            count = len(jax.tree.leaves(part)[0])
-            results = run(Args(padded(part, size), shared), np.int32(count))
-            return jax.tree.map(lambda array: np.array(np.asarray(array)[:count]), results)
+    def work_on_piece(piece: ItemTree, check: Check) -> ItemTree:
+        check()
+        count = length_of(piece)
+        args = Args(pad(piece, compiled.items_per_call), shared)
+        results = compiled.run(args, np.int32(count))
+        # NumPy does the slicing, since JAX would compile for each count. The copy can be written.
+        return jax.tree.map(lambda array: np.asarray(array)[:count].copy(order="K"), results)
 
-        return in_pieces(call, items, size)
+    def work(items: ItemTree, check: Check) -> ItemTree:
+        return in_pieces(partial(work_on_piece, check=check), items, compiled.items_per_call)
 
-    return Kernel(work, size * CALLS_A_CHUNK, safe)
-
-
-def abstract(tree: Any) -> tuple[Any, tuple[Any, ...]]:
-    """The structure, shapes and types of a tree: what a compilation depends on."""
-    leaves = jax.tree.leaves(tree)
-    shapes = tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves)
-    return jax.tree.structure(tree), shapes
+    return Kernel(work, CALLS_PER_CHUNK * compiled.items_per_call, compiled.thread_safe)
 
 
-def with_items(like: Args, count: int) -> Args:
-    """Abstract arguments for `count` items."""
-    items = jax.tree.map(lambda a: jax.ShapeDtypeStruct((count, *a.shape), a.dtype), like.item)
-    return like._replace(item=items)
+def abstract(tree: ArrayTree) -> Signature:
+    """Return the signature of a tree, at the precision in force."""
+    leaves, structure = jax.tree.flatten(tree)
+    shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+    return Signature(structure, shapes)
 
 
-def count_items(*trees: Any) -> int:
-    """How many items one core takes in a call, if each has these arrays."""
-    entries = sum(leaf.size for leaf in jax.tree.leaves(trees))
-    return int(np.clip(CALL_BYTES / 8 / max(entries, 1), 1, MOST_ITEMS))
-
-
-def is_best_serial(function: Callable[[Args], Any], like: Args) -> bool:
-    """Whether the current place should apply `function` to one item after another."""
+def is_best_serial(function: Callable[[Args], ArrayTree], like: Args) -> bool:
+    """Whether the current target should apply `function` to one item after another."""
     return devices.current().is_host and one_function.suits(jax.make_jaxpr(function)(like))
-
-
-def count_lanes(function: Callable[[Args], Any], like: Args, copies: int = 1) -> int:
-    """How many items a tile holds, if each needs `copies` of its largest array in `function`."""
-    marker = 1009  # a length by which to know the items' axis
-    jaxpr = jax.make_jaxpr(jax.vmap(function, (Args(0, None),)))(with_items(like, marker))
-    arrays = [v.aval for equation in jaxpr.eqns for v in equation.outvars if marker in v.aval.shape]
-    largest = max([copies, *(array.size // marker for array in arrays)])
-    in_cache = TILE_ENTRIES // (largest * copies)
-    # Below some 50 lanes the cost of starting each operation outweighs that of missing the cache.
-    worthwhile = min(56, 16 * TILE_ENTRIES // (largest * copies))
-    lanes = min(max(in_cache, worthwhile, 1), MOST_LANES)
-    if not (place := devices.current()).is_host:
-        need = 2 * LIVE_ARRAYS * largest * copies * jnp.result_type(float).itemsize
-        lanes = min(
-            1 << max(place.memory // need, 1).bit_length() - 1, ACCELERATOR_LANES, place.items
-        )
-    return lanes if lanes < 8 else lanes - lanes % 8
 
 
 @keep_compiled
 def _compile(
-    function: Callable[..., Any],
-    static: Hashable,
+    function: Callable[[Static, Args], ArrayTree],
+    static: Static,
     in_tiles: bool,
-    structure: Any,
-    shapes: Any,
-    place: devices.Target,
-) -> tuple[Any, bool, int]:
-    like = structure.unflatten(shapes)
-    one = jax.jit(lambda args: function(static, args))  # traced once for all that follows
-    results = jax.eval_shape(one, like)
-    if not in_tiles and is_best_serial(one, like):
-        size = count_items(like.item, results)
+    signature: Signature,
+    target: devices.Target,
+) -> CompiledMap:
+    """Choose the size of a tile and of a call, and compile the loop over the tiles."""
+    like = signature.tree()
+    # Under `jit` the function is traced once for all that follows.
+    apply_to_item = jax.jit(lambda args: function(static, args))
+    result_like = jax.eval_shape(apply_to_item, like)
+
+    if not in_tiles and is_best_serial(apply_to_item, like):
         lanes = 1
+        items_per_call = count_items_per_call(like.item, result_like)
     else:
-        lanes = count_lanes(one, like)
-        size = lanes * (TILES_A_CALL if lanes > 1 and place.is_host else 1)
+        lanes = count_lanes(apply_to_item, like)
+        tiles_per_call = TILES_PER_CALL if lanes > 1 and target.is_host else 1
+        items_per_call = lanes * tiles_per_call
 
-    def mapped(args: Args, count: jax.Array) -> Any:
-        def with_tile(tile: jax.Array, whole: Any) -> Any:
-            first = tile * lanes
-            rows = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=lanes)
-            # Idle lanes repeat the last item, since zeros may make a solver raise or run long.
-            kept = jnp.minimum(jnp.arange(lanes), count - 1 - first)
-            items = jax.tree.map(rows, args.item)
-            if lanes == 1:
-                found = one(Args(jax.tree.map(lambda a: a[0], items), args.shared))
-                found = jax.tree.map(lambda a: a[None], found)
-            else:
-                items = jax.tree.map(lambda a: a[kept], items)
-                found = jax.vmap(one, (Args(0, None),))(Args(items, args.shared))
-            put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
-            return jax.tree.map(put, whole, found)
+    def mapped(args: Args, count: Count) -> ItemTree:
+        def zeros_for_items(result: jax.ShapeDtypeStruct) -> ItemTree:
+            return jnp.zeros((items_per_call, *result.shape), result.dtype)
 
-        blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), results)
-        return jax.lax.fori_loop(np.int32(0), (count + lanes - 1) // lanes, with_tile, blank)
+        results = jax.tree.map(zeros_for_items, result_like)
+        # The count is traced, so one compilation serves every length, and skips the padding.
+        tiles = (count + lanes - 1) // lanes
+        add_tile = partial(_add_tile, apply_to_item, lanes, args, count)
+        return jax.lax.fori_loop(np.int32(0), tiles, add_tile, results)
 
-    arguments = with_items(like, size), np.int32(0)
-    return *compile_kernel(mapped, *arguments, serial=lanes == 1 and place.is_host), size
+    run, thread_safe = compile_kernel(
+        mapped,
+        args_for_items(like, items_per_call),
+        np.int32(0),
+        serial=lanes == 1 and target.is_host,
+    )
+    return CompiledMap(run, thread_safe, items_per_call)
+
+
+def _add_tile(
+    apply_to_item: Callable[[Args], ArrayTree],
+    lanes: int,
+    args: Args,
+    count: Count,
+    tile: Count,
+    results: ItemTree,
+) -> ItemTree:
+    """Return `results` with those of one more tile written in."""
+    first = tile * lanes
+    # Idle lanes repeat the last item, since zeros may make a solver raise or run long.
+    item_of_lane = jnp.minimum(jnp.arange(lanes), count - 1 - first)
+    read_tile = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=lanes)
+    items = jax.tree.map(read_tile, args.item)
+    if lanes == 1:
+        result = apply_to_item(Args(take(items, 0), args.shared))
+        tile_results = jax.tree.map(lambda array: array[None], result)
+    else:
+        items = jax.tree.map(lambda array: array[item_of_lane], items)
+        tile_results = jax.vmap(apply_to_item, in_axes=(OVER_ITEMS,))(Args(items, args.shared))
+    write_tile = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+    return jax.tree.map(write_tile, results, tile_results)

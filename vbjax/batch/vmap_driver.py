@@ -1,24 +1,31 @@
-"""Run the loop on a chunk of items side by side, retiring those that finish.
+"""Run the loop on a chunk of items side by side, and retire each item as it finishes.
 
 This is the driver of accelerators, and of a CPU where the energy cannot be one function.
 The items wait in a queue on the device. Each turn sweeps the next tile once, writes back those
 still running without gaps, and logs the others. So no item waits for a slower one.
+
+Python cannot interrupt compiled code. So each call is allowed only so many turns.
 """
 
 import time
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from vbjax.batch import devices
-from vbjax.batch.kernels import Check, Kernel, compile_kernel, padded
-from vbjax.batch.mapping import MOST_LANES, abstract, count_lanes, map_kernel, with_items
+from vbjax.batch import devices, lane_queue
+from vbjax.batch.kernels import FLOAT64_BYTES, Check, Kernel, compile_kernel, length_of, pad
+from vbjax.batch.lane_queue import Queue
+from vbjax.batch.mapping import Signature, abstract, map_kernel
+from vbjax.batch.sizing import OVER_ITEMS, args_for_items, count_entries, count_lanes
 from vbjax.core.layout import split
 from vbjax.core.runtime import keep_compiled
+from vbjax.core.types import ArrayTree, Count, Flag, ItemTree, Scalar
 from vbjax.engine import loop
 from vbjax.engine.attempts.proposals import Review, Reviewer, no_review
 from vbjax.engine.problem import Args, Problem
@@ -27,49 +34,78 @@ from vbjax.engine.state import Attempt, Start, blank_attempt, blank_start, first
 from vbjax.engine.steps import StepRule
 from vbjax.engine.stopping import RUNNING
 
-TILES_A_CHUNK = 64
-CHUNK_BYTES = 32e6
+MOST_TILES_PER_CHUNK = 64
+HOST_QUEUE_BYTES = 32e6
+"""The most that the states, attempts and data of a chunk may take on the host."""
 
 
-class Queue(NamedTuple):
-    """Packed states and solutions, a column for each item, with its number in the last row.
+class CompiledDriver(NamedTuple):
+    """The compiled functions for one problem, and the arrays that go with them.
 
-    Of the first `length` columns of `waiting`, this pass has `read` some and `kept` fewer.
+    Attributes:
+        pack_first_states: Takes starts, with the items last, to the `waiting` of a queue.
+        advance: Takes the arguments of `advance` from the queue on.
+        thread_safe: Whether several threads may call it at once.
+        capacity: The length to which the starts and the items must be padded.
+        empty_log: The `finished` of a new queue.
+        attempt_like: An attempt in a tile of one lane, by which the log is unpacked.
     """
 
-    waiting: Any
-    finished: Any
-    length: Any
-    read: Any
-    kept: Any
-    logged: Any
-
-
-class Plan(NamedTuple):
-    """A compiled `advance`, an empty queue, `begin` to fill it, and the form of an attempt."""
-
-    advance: Any
+    pack_first_states: Callable[[Start], Float[Array, "state_rows capacity"]]
+    advance: Callable[[Queue, Args, float, np.int32], Queue]
     thread_safe: bool
     capacity: int
+    empty_log: Float[np.ndarray, "attempt_rows log_columns"]
+    attempt_like: Attempt
+
+
+class _TurnsCarry(NamedTuple):
+    """What the loop over the turns carries.
+
+    The tile is read ahead of its turn, which lets XLA update the queue in place.
+    """
+
     queue: Queue
-    begin: Any
-    attempt: Attempt
+    tile: Float[Array, "state_rows lanes"]
+    turns_left: Count
 
 
-def pack(tree: Any, dtype: Any) -> Array:
-    """All leaves as the rows of one matrix, so that one copy moves an item."""
-    return jnp.vstack([a.reshape(-1, a.shape[-1]).astype(dtype) for a in jax.tree.leaves(tree)])
+def lanes_kernel(
+    problem: Problem, rule: StepRule, review: Reviewer | None, like: Args, tolerance: float
+) -> Kernel:
+    """Make the kernel that takes a chunk's `(Start, items)` to its attempts and their reviews."""
+    compiled: CompiledDriver = _compile(problem, rule, abstract(like), devices.current())
+    review_kernel = None if review is None else _review_kernel(problem, review, like)
+    shared = jax.device_put(like.shared)
+    # All chunks and threads share the allowance, so that the time of a turn is learnt only once.
+    allowance = 1
 
+    def run_to_end(queue: Queue, args: Args, check: Check) -> Queue:
+        nonlocal allowance
+        while int(queue.length) > 0:
+            check()
+            turns = allowance  # read once, since another thread may change it
+            began = time.perf_counter()
+            queue = compiled.advance(queue, args, tolerance, np.int32(turns))
+            # Only a call that used all its turns shows how long they take.
+            if int(queue.length) > 0:
+                allowance = next_allowance(turns, time.perf_counter() - began)
+        return queue
 
-def unpack(matrix: Any, like: Any) -> Any:
-    """Undo `pack`. `like` has the shapes and types of one lane."""
-    leaves = jax.tree.leaves(like)
-    stops = np.cumsum([leaf.size for leaf in leaves]).tolist()
-    pieces = [
-        matrix[stop - leaf.size : stop].reshape(*leaf.shape[:-1], -1).astype(leaf.dtype)
-        for stop, leaf in zip(stops, leaves, strict=True)
-    ]
-    return jax.tree.unflatten(jax.tree.structure(like), pieces)
+    def work(chunk: tuple[Start, ItemTree], check: Check) -> tuple[Attempt, Review]:
+        starts, items = chunk
+        count = length_of(starts)
+        starts_items_last = jax.tree.map(np.transpose, pad(starts, compiled.capacity))
+        waiting = compiled.pack_first_states(starts_items_last)
+        queue = lane_queue.new_queue(waiting, compiled.empty_log, count)
+        args = Args(jax.device_put(pad(items, compiled.capacity)), shared)
+        queue = run_to_end(queue, args, check)
+        attempts = lane_queue.read_log(queue, count, compiled.attempt_like)
+        if review_kernel is None:
+            return attempts, no_review((count,))
+        return attempts, review_kernel.work((items, starts, attempts), check)
+
+    return Kernel(work, compiled.capacity, compiled.thread_safe)
 
 
 def advance(
@@ -78,133 +114,136 @@ def advance(
     lanes: int,
     queue: Queue,
     args: Args,
-    tolerance: Array,
-    turns: Array,
+    tolerance: Scalar,
+    turns: Count,
 ) -> Queue:
-    """Take `turns` turns, or fewer if every item finishes."""
-    dtype, lane = queue.waiting.dtype, jnp.arange(lanes, dtype=jnp.int32)
-    like = _in_lanes(first_state(problem, blank_start(problem, dtype)), 1), lane[:1]
-    sweep = jax.vmap(partial(loop.sweep, problem, rule), (-1, Args(0, None), None), -1)
-
-    def append(store: Array, count: Array, tree: Any, chosen: Array) -> tuple[Array, Array]:
-        order, number = _to_the_front(chosen)
-        columns = pack(tree, dtype).at[:, order].get(mode="promise_in_bounds")
-        return jax.lax.dynamic_update_slice_in_dim(store, columns, count, 1), count + number
-
-    def with_tile(queue: Queue, left: Array) -> tuple[Queue, Array, Array]:
-        # Reading the tile ahead of its turn lets XLA update the queue in place. Idle lanes repeat
-        # the last item, so that they never hold up a loop inside the sweep.
-        columns = jnp.clip(queue.read + lane, 0, jnp.maximum(queue.length - 1, 0))
-        return queue, queue.waiting.at[:, columns].get(mode="promise_in_bounds"), left
-
-    def turn(carry: tuple[Queue, Array, Array]) -> tuple[Queue, Array, Array]:
-        (waiting, finished, length, read, kept, logged), tile, left = carry
-        (state, index), busy = unpack(tile, like), read + lane < length
-        items = jax.tree.map(lambda a: a.at[index].get(mode="promise_in_bounds"), args.item)
-        state, attempt = sweep(state, args._replace(item=items), tolerance)
-        running = attempt.solution.status == RUNNING
-        waiting, kept = append(waiting, kept, (state, index), busy & running)
-        finished, logged = append(finished, logged, (attempt, index), busy & ~running)
-        over = read + lanes >= length
-        length, read, kept = jnp.where(
-            over, jnp.stack([kept, 0, 0]), jnp.stack([length, read + lanes, kept])
-        )
-        return with_tile(Queue(waiting, finished, length, read, kept, logged), left - 1)
-
-    return jax.lax.while_loop(
-        lambda c: (c[0].length > 0) & (c[2] > 0), turn, with_tile(queue, turns)
-    )[0]
-
-
-def _to_the_front(chosen: Array) -> tuple[Array, Array]:
-    """An order of the lanes that starts with the chosen, and their number."""
-    lane = jnp.arange(len(chosen), dtype=jnp.int32)
-    if len(chosen) > MOST_LANES:
-        return jnp.nonzero(chosen, size=len(chosen))[0], jnp.sum(chosen, dtype=jnp.int32)
-    # For a few lanes, comparing all pairs is one fused operation, and faster.
-    rank = jnp.sum(chosen[:, None] & (lane[:, None] <= lane[None]), axis=0, dtype=jnp.int32)
-    return jnp.sum(rank[:-1, None] <= lane[None], axis=0, dtype=jnp.int32), rank[-1]
-
-
-def lanes_kernel(
-    problem: Problem, rule: StepRule, review: Reviewer | None, like: Args, tolerance: float
-) -> Kernel:
-    """The kernel that takes a chunk's `(Start, items)` to its attempts and their reviews."""
-    plan = _plan(problem, rule, *abstract(like), devices.current())
-    dtype = jnp.result_type(float)
-    one = like.item, blank_start(problem, dtype), blank_attempt(problem, dtype)
-    finish = (
-        None if review is None else map_kernel(_review, (problem, review), Args(one, like.shared))
+    """Take so many `turns`, or fewer if every item finishes."""
+    lane = jnp.arange(lanes, dtype=jnp.int32)
+    blank_state = first_state(problem, blank_start(problem, queue.waiting.dtype))
+    # A column of the queue holds a state and the index of its item.
+    column_like = (_in_lanes(blank_state, 1), lane[:1])
+    sweep_tile = jax.vmap(
+        partial(loop.sweep, problem, rule), in_axes=(-1, OVER_ITEMS, None), out_axes=-1
     )
-    shared = jax.device_put(like.shared)
-    turns = 1
 
-    def work(chunk: tuple[Start, Any], check: Check) -> tuple[Attempt, Review]:
-        nonlocal turns
-        starts, items = chunk
-        count = len(starts.mean)
-        waiting = plan.begin(jax.tree.map(np.transpose, padded(starts, plan.capacity)))
-        queue = plan.queue._replace(waiting=waiting, length=np.int32(count))
-        args = Args(jax.device_put(padded(items, plan.capacity)), shared)
-        while int(queue.length):
-            check()
-            began, asked = time.perf_counter(), turns
-            queue = plan.advance(queue, args, tolerance, np.int32(asked))
-            if int(queue.length):
-                turns = next_allowance(asked, time.perf_counter() - began)
-        finished = np.asarray(queue.finished)[:, :count]
-        found = unpack(finished.take(np.argsort(finished[-1]), axis=1), plan.attempt)
-        attempts = jax.tree.map(lambda a: np.moveaxis(a, -1, 0), found)
-        if finish is None:
-            return attempts, no_review((count,))
-        return attempts, finish.work((items, starts, attempts), check)
+    def has_work(carry: _TurnsCarry) -> Flag:
+        return jnp.greater(carry.queue.length, 0) & (carry.turns_left > 0)
 
-    return Kernel(work, plan.capacity, plan.thread_safe)
+    def take_turn(carry: _TurnsCarry) -> _TurnsCarry:
+        queue = carry.queue
+        states, indices = lane_queue.unpack(carry.tile, column_like)
+        is_occupied = queue.read + lane < queue.length
+        items = jax.tree.map(
+            lambda array: array.at[indices].get(mode="promise_in_bounds"), args.item
+        )
+        states, attempts = sweep_tile(states, Args(items, args.shared), tolerance)
+
+        is_running = attempts.solution.status == RUNNING
+        waiting, kept = lane_queue.append(
+            queue.waiting, queue.kept, (states, indices), is_occupied & is_running
+        )
+        finished, logged = lane_queue.append(
+            queue.finished, queue.logged, (attempts, indices), is_occupied & ~is_running
+        )
+        queue = queue._replace(waiting=waiting, kept=kept, finished=finished, logged=logged)
+        queue = lane_queue.past_tile(queue, lanes)
+        turns_left = carry.turns_left - 1
+        return _TurnsCarry(queue, lane_queue.read_tile(queue, lane), turns_left)
+
+    first = _TurnsCarry(queue, lane_queue.read_tile(queue, lane), turns)
+    return jax.lax.while_loop(has_work, take_turn, first).queue
 
 
-def _review(static: tuple[Problem, Reviewer], args: Args) -> Review:
+def _pack_first_states(problem: Problem, starts: Start) -> Float[Array, "state_rows items"]:
+    """Pack the state before each item's first sweep. The starts have the items last."""
+    states = jax.vmap(partial(first_state, problem), in_axes=-1, out_axes=-1)(starts)
+    indices = jnp.arange(starts.mean.shape[-1])
+    return lane_queue.pack((states, indices), jnp.result_type(float))
+
+
+def _review_kernel(problem: Problem, review: Reviewer, like: Args) -> Kernel:
+    """Make the kernel that takes a chunk's `(items, Start, Attempt)` to its reviews."""
+    dtype = jnp.result_type(float)
+    reviewed_like = (like.item, blank_start(problem, dtype), blank_attempt(problem, dtype))
+    return map_kernel(_review_item, (problem, review), Args(reviewed_like, like.shared))
+
+
+def _review_item(static: tuple[Problem, Reviewer], args: Args) -> Review:
+    """Review the attempt of one item."""
     problem, review = static
     item, start, attempt = args.item
     return review(problem, Args(item, args.shared), start.mean, attempt.solution)
 
 
-def _in_lanes(tree: Any, lanes: int) -> Any:
-    """So many copies of one fit's arrays, along a last axis."""
-    return jax.tree.map(lambda a: np.repeat(a[..., None], lanes, axis=-1), tree)
+def _in_lanes(one_fit: ArrayTree, lanes: int) -> ArrayTree:
+    """Repeat the arrays of one fit so many times, along a new last axis."""
+    return jax.tree.map(lambda array: np.repeat(array[..., None], lanes, axis=-1), one_fit)
+
+
+def _count_sweep_lanes(problem: Problem, like: Args) -> int:
+    """Return how many items a tile of the sweep holds, judging by the arrays of the energy."""
+
+    def energy(args: Args) -> Scalar:
+        mean, item = args.item
+        return problem.energy(split(mean, problem.sizes), Args(item, args.shared), None)
+
+    parameter_count = sum(problem.sizes)
+    mean = np.zeros(parameter_count, jnp.result_type(float))
+    # The curvature carries a derivative of each array for each parameter.
+    return count_lanes(energy, Args((mean, like.item), like.shared), copies=parameter_count)
+
+
+def _size_queue(lanes: int, entries_per_item: int, target: devices.Target) -> tuple[int, int]:
+    """Return the lanes of a tile and the capacity of the queue, which is a number of whole tiles.
+
+    An accelerator with room for less than one tile gets fewer `lanes` than were asked for.
+    """
+    if target.is_host:
+        most_items = HOST_QUEUE_BYTES / FLOAT64_BYTES / entries_per_item
+    else:
+        in_memory = target.memory_bytes / (2 * FLOAT64_BYTES) / entries_per_item
+        most_items = min(in_memory, target.most_items)
+        lanes = min(lanes, max(int(most_items), 1))
+    tiles = min(max(int(most_items / lanes), 1), MOST_TILES_PER_CHUNK)
+    return lanes, lanes * tiles
 
 
 @keep_compiled
-def _plan(
-    problem: Problem, rule: StepRule, structure: Any, shapes: Any, place: devices.Target
-) -> Plan:
-    like, size, dtype = structure.unflatten(shapes), sum(problem.sizes), jnp.result_type(float)
-
-    def energy(args: Args) -> Any:
-        mean, item = args.item
-        return problem.energy(split(mean, problem.sizes), args._replace(item=item), None)
-
-    lanes = count_lanes(energy, like._replace(item=(np.zeros(size, dtype), like.item)), size)
-
-    def begin(starts: Start) -> Array:
-        states = jax.vmap(partial(first_state, problem), -1, -1)(starts)
-        return pack((states, jnp.arange(len(starts.held))), dtype)
+def _compile(
+    problem: Problem, rule: StepRule, signature: Signature, target: devices.Target
+) -> CompiledDriver:
+    """Size the queue for the `target`, and compile the functions that fill and advance it."""
+    like = signature.tree()
+    dtype = jnp.result_type(float)
+    lanes = _count_sweep_lanes(problem, like)
 
     start = blank_start(problem, dtype)
-    state = jax.eval_shape(begin, _in_lanes(start, 1))
-    attempt = _in_lanes(blank_attempt(problem, dtype), 1)
-    height = sum(leaf.size for leaf in jax.tree.leaves(attempt))
-    entries = state.size + height + sum(leaf.size for leaf in jax.tree.leaves(like.item))
-    most = (
-        CHUNK_BYTES / 8 / entries
-        if place.is_host
-        else min(place.memory / 16 / entries, place.items)
-    )
-    lanes = lanes if place.is_host else min(lanes, max(int(most), 1))
-    capacity = lanes * min(max(int(most / lanes), 1), TILES_A_CHUNK)
+    pack_first_states = partial(_pack_first_states, problem)
+    state_rows = jax.eval_shape(pack_first_states, _in_lanes(start, 1)).size
+    attempt_like = _in_lanes(blank_attempt(problem, dtype), 1)
+    attempt_entries = count_entries(attempt_like)
+    entries_per_item = state_rows + attempt_entries + count_entries(like.item)
+    lanes, capacity = _size_queue(lanes, entries_per_item, target)
+    # The log has a row for the items' indices, and a spare tile since whole tiles are written.
+    empty_log = np.zeros((attempt_entries + 1, capacity + lanes), dtype)
 
-    waiting = jax.ShapeDtypeStruct((state.size, capacity), dtype)
-    queue = Queue(waiting, np.zeros((height + 1, capacity + lanes), dtype), *np.zeros(4, np.int32))
-    arguments = queue, with_items(like, capacity), 1.0, np.int32(0)
-    run, safe = compile_kernel(partial(advance, problem, rule, lanes), *arguments, donate=(0,))
-    fill, _ = compile_kernel(begin, _in_lanes(start, capacity))
-    return Plan(run, safe, capacity, queue, fill, attempt)
+    # Of these arguments, only the shapes and types count.
+    waiting = jax.ShapeDtypeStruct((state_rows, capacity), dtype)
+    queue = lane_queue.new_queue(waiting, empty_log, count=0)
+    args = args_for_items(like, capacity)
+    tolerance = 1.0
+    turns = np.int32(0)
+
+    # The queue is donated, so that each call updates it in place.
+    compiled_advance, thread_safe = compile_kernel(
+        partial(advance, problem, rule, lanes), queue, args, tolerance, turns, donate=(0,)
+    )
+    compiled_pack, _ = compile_kernel(pack_first_states, _in_lanes(start, capacity))
+    return CompiledDriver(
+        pack_first_states=compiled_pack,
+        advance=compiled_advance,
+        thread_safe=thread_safe,
+        capacity=capacity,
+        empty_log=empty_log,
+        attempt_like=attempt_like,
+    )
