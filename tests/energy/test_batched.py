@@ -46,7 +46,10 @@ def test_more_items_than_a_chunk_holds_and_no_second_compilation(singles, compil
 
 def test_bad_items_get_a_status_and_leave_the_others_alone(singles):
     spoilt = Y.copy()
-    spoilt[0, 3], spoilt[5], spoilt[9], spoilt[11] = np.nan, np.inf, 1e200, 0
+    spoilt[0, 3] = np.nan
+    spoilt[5] = np.inf
+    spoilt[9] = 1e200
+    spoilt[11] = 0
     fits = fit_all(spoilt)
     assert (fits.status[[0, 5, 9]] == vb.Status.NON_FINITE).all()
     assert np.isnan([fits.mean["p"][0, 0], fits.sd["p"][5, 1], fits.free_energy[9]]).all()
@@ -81,12 +84,41 @@ def test_each_item_may_have_its_own_start():
     assert_allclose(fits.mean["x"], [2, -4, np.nan])
 
 
+@pytest.mark.parametrize(
+    ("precision", "expected"), [("float64", ["float64"]), ("float32", ["float64", "float32"])]
+)
+def test_the_energy_is_traced_once_for_each_precision(tmp_path, precision, expected):
+    traces = []
+
+    def energy(params, y):
+        traces.append(y.dtype.name)
+        return -jnp.sum((y - params["m"]) ** 2) / 2
+
+    data = np.array([[1.0, 3.0], [1e9, 1e9 + 2]])  # the second is beyond float32
+    fits = vb.fit_batch(energy, {"m": 0.0}, data, precision=precision, checkpoint=tmp_path)
+    assert_allclose(fits.mean["m"], data.mean(1), rtol=0, atol=1e-4)
+    assert fits.info.get("refitted", 1) == 1
+    assert traces == expected
+
+
+def test_the_next_batch_sees_a_variable_that_has_changed():
+    shift = np.zeros(2)
+
+    def energy(params, y):
+        return -jnp.sum((y + shift - params["m"]) ** 2) / 2
+
+    for expected in 2, 3:
+        assert_allclose(vb.fit_batch(energy, {"m": 0.0}, [[1.0, 3.0]]).mean["m"], expected)
+        shift += 1
+
+
 def test_under_jit(singles):
     with jax.enable_x64(True):
         fits = jax.tree.map(np.asarray, jax.jit(fit_all)(Y[:4]))
     assert_same_posterior(fits, singles[:4])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
@@ -129,10 +161,8 @@ def test_an_energy_that_calls_lapack_does_not_hang(size, by_eigenvalues):
             / 2
         )
 
-    data, init = (
-        np.random.default_rng(0).normal(size=(6000 // size**2 * 4 + 8, size)),
-        dict.fromkeys("abm", 0.0),
-    )
+    data = np.random.default_rng(0).normal(size=(6000 // size**2 * 4 + 8, size))
+    init = dict.fromkeys("abm", 0.0)
     fits = vb.fit_batch(energy, init, data, threads=4, chunk_size=64, blocks=["m"])
     assert fits.converged.all()
     assert_same_posterior(fits[7], vb.fit(energy, init, data[7], blocks=["m"]))

@@ -55,14 +55,16 @@ def test_a_second_fit_traces_but_does_not_compile(compilations):
         return level(params, y)
 
     vb.fit(energy, {"m": 0.0}, [1.0, 2.0])
-    counts = len(calls), len(compilations)
+    counts = (len(calls), len(compilations))
     assert_allclose(vb.fit(energy, {"m": 5}, [3.0, 5.0], max_iterations=9).mean["m"], 4)
     assert (len(calls), len(compilations)) == (counts[0] + 1, counts[1])
     assert all(counts)
 
 
 def test_a_variable_that_the_energy_refers_to_may_change():
-    centre, settings, shift = 1.0, {"extra": 0.0}, np.zeros(1)
+    centre = 1.0
+    settings = {"extra": 0.0}
+    shift = np.zeros(1)
 
     def energy(params):
         return level(params, centre + settings["extra"] + shift * 2)
@@ -114,7 +116,8 @@ def test_gradients_through_a_fit_match_finite_differences():
         )
 
     with jax.enable_x64(True):
-        x, compiled = np.array([30.0, 1.1]), jax.jit(outputs)
+        x = np.array([30.0, 1.1])
+        compiled = jax.jit(outputs)
         differences = [(compiled(x + 1e-4 * e) - compiled(x - 1e-4 * e)) / 2e-4 for e in np.eye(2)]
         assert_allclose(jax.jacrev(outputs)(x), np.transpose(differences), rtol=1e-4, atol=1e-9)
 
@@ -152,7 +155,7 @@ REFUSALS = {
     "max_iterations": (lambda p: p["m"], {"max_iterations": 0}),
     "tolerance": (lambda p: p["m"], {"tolerance": -1}),
     "Without data": (level, {}),
-    "test_energy.py, line \\d+.*jnp.exp for np.exp": (lambda p: np.exp(p["m"]), {}),
+    "test_single.py, line \\d+.*jnp.exp for np.exp": (lambda p: np.exp(p["m"]), {}),
     "in place of math": (lambda p: math.exp(p["m"]), {}),
     "jnp.where": (lambda p: p["m"] if p["m"] > 0 else 0.0, {}),
     "line \\d+.*shapes do not agree.*\\(2,\\), \\(3,\\)": (lambda p: p["k"] * jnp.ones(3), {}),
@@ -168,6 +171,7 @@ def test_refusals_name_the_cause(message):
         vb.fit(energy, {"m": 1.0, "k": [1.0, 2.0]}, **options)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("init", "message"),
     [
@@ -184,7 +188,8 @@ def test_bad_starts(init, message):
 
 @pytest.mark.parametrize("users_first", [True, False])
 def test_the_users_own_float32_code_may_share_numpy_arrays(users_first):
-    t, y = np.arange(4) / 3, np.arange(4) / 7
+    t = np.arange(4) / 3
+    y = np.arange(4) / 7
 
     def energy(params, y):
         return level(params, y + jnp.exp(t) * t)

@@ -35,10 +35,17 @@ def test_a_traceable_init_is_not_called_for_each_item():
 
 
 def test_an_init_that_raises_costs_its_own_item():
-    with pytest.warns(vb.FitWarning, match="1 of 4 items.*item 0.*no signal"):
+    with pytest.warns(vb.FitWarning, match="1 of 4 items.*item 0.*no signal") as caught:
         assert_own_wells(vb.fit_batch(two_wells, in_numpy, Y))
+    assert caught[0].filename == __file__
 
 
+def test_an_init_under_jit():
+    fits = jax.jit(lambda Y: vb.fit_batch(two_wells, in_jax, Y))(Y)
+    np.testing.assert_allclose(fits.mean["m"], [np.nan, 3, -4, 1], rtol=1e-3)
+
+
+@pytest.mark.quick
 def test_a_single_fit_takes_its_start_from_data_that_stay_as_they_were():
     def init(y):
         y *= 1.5
@@ -54,6 +61,7 @@ def test_a_checkpoint_knows_its_init(tmp_path):
         vb.fit_batch(two_wells, lambda y: {"m": -y[0]}, Y, checkpoint=tmp_path)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("init", "options", "message"),
     [

@@ -1,239 +1,194 @@
-"""`fit_online`: sequential MAP learning over a stream of observations (Penny 2011)."""
+"""`fit_online`, which learns the MAP estimate from one observation at a time (Penny 2011)."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
-import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.typing import ArrayLike
 
+from vbjax.batch.kernels import take
 from vbjax.core import runtime
 from vbjax.core.data_tree import take_apart
-from vbjax.core.layout import Layout, make_layout
-from vbjax.core.small_linalg import invert
-from vbjax.core.status import Status
-from vbjax.core.validation import as_array, as_finite, as_params, positive_integer
+from vbjax.core.layout import make_layout
+from vbjax.core.types import ArrayTree, DataTree, GivenParams, Params
+from vbjax.core.validation import positive_integer
+from vbjax.energy.learner import (
+    Learner,
+    OnlineProblem,
+    OnlineShared,
+    first_learner,
+    run_passes,
+    solution_of,
+    update_program,
+)
+from vbjax.energy.observations import Observations, read_observations
 from vbjax.energy.problem import trace_energy
-from vbjax.engine.derivatives import Quadratic, laplace, quadratic
-from vbjax.engine.options import mask_failed
-from vbjax.engine.warm_start import descend
+from vbjax.energy.starts import finite_start
 from vbjax.errors import InputError
 from vbjax.results.builder import build_from_outcome
 from vbjax.results.fit import Fit, to_host, warn_if_failed
-from vbjax.results.outcome import Outcome, Solution
-from vbjax.tracing.jit import compiled
+from vbjax.results.outcome import Outcome
 from vbjax.tracing.messages import explaining_derivatives
-from vbjax.tracing.programs import Program
-from vbjax.tracing.retracing import afresh
 from vbjax.tracing.trace import Traced
 
-CLOSE_ENOUGH = 0.1
-"""The Newton decrement, in posterior SDs, below which online learning has converged."""
-OBSERVATIONS_A_CALL = 256
-
-
-class Learner(NamedTuple):
-    """The parameters, the optimiser's state, and the energy seen so far, expanded about them."""
-
-    mean: Any
-    state: Any
-    steps: Any
-    seen: Quadratic
-
-
-@dataclass(frozen=True)
-class Stream:
-    """The static part of the work. The optimiser counts by `update`, the program that it runs."""
-
-    log_likelihood: Traced
-    log_prior: Traced
-    layout: Layout
-    optimizer: Any = field(compare=False)
-    update: Program
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 
 def fit_online(
-    log_likelihood: Callable[..., Any],
-    init: Mapping[str, Any],
-    observations: Any,
+    log_likelihood: Callable[[Params, DataTree], ArrayLike],
+    init: GivenParams,
+    observations: DataTree,
     *,
-    log_prior: Callable[..., Any] | None = None,
-    optimizer: Any = None,
+    log_prior: Callable[[Params], ArrayLike] | None = None,
+    optimizer: "GradientTransformation | None" = None,
     half_life: float | None = 100,
     epochs: int = 1,
     count: int | None = None,
 ) -> Fit:
     """Climb ln p(yₙ | w) + ln p(w) / N, one observation at a time.
 
-    For a linear model under `optax.sgd`, that is the delta rule. The fit's covariance and free
-    energy come from the curvature of the whole energy, and it has converged if the mean is within
-    0.1 posterior SD of the MAP estimate.
+    For a linear model under `optax.sgd`, that is the delta rule. The covariance and the free energy
+    come from the curvature of the whole energy. For arrays it is measured at the final mean. An
+    iterator can be read only once, so each of its observations is measured as it arrives.
 
     Args:
-        log_likelihood: `log_likelihood(params, observation)`, for one observation.
-        observations: Arrays with the observations on their first axis, or an iterator of them.
+        log_likelihood: `log_likelihood(params, observation)`, for one observation, in jax.numpy.
+        init: The start, as a dict of arrays.
+        observations: An array with the observations on its first axis, or a dict or other tree of
+            such arrays. Or an iterator that yields one observation at a time.
         log_prior: `log_prior(params)`. The default is flat.
-        optimizer: Any Optax optimiser; by default `optax.adam(0.1)`.
+        optimizer: Any Optax optimiser. The default is `optax.adam(0.1)`.
         half_life: Update t is divided by 1 + t / `half_life`. None leaves the rate alone.
-        epochs: Passes over the arrays. An iterator allows one.
+        epochs: The number of passes over the arrays. An iterator allows only one.
         count: N, the length of an iterator, which the prior needs.
 
+    Returns:
+        The fit, whose `iterations` count the steps. It has converged if its mean is within 0.1
+        posterior SD of the MAP estimate. If not, a plain call also gives a `FitWarning`.
+
+    Raises:
+        InputError: If there are no observations, if their arrays differ in length, if `count` is
+            wrong or is missing where it is needed, or if the start or an option cannot be used.
+        EnergyError: If JAX cannot trace or differentiate one of the functions, or it returns no
+            real scalar.
+
+    References:
+        Penny (2011), "Empirical Bayes".
+
     Examples:
+        With these settings, the mean is the running average of the observations.
+
         >>> import optax
-        >>> level = lambda params, y: -((y - params["level"]) ** 2) / 2
-        >>> seen = [1.0, 2.0, 6.0]
-        >>> fit = fit_online(level, {"level": 0}, seen, optimizer=optax.sgd(1), half_life=1)
-        >>> print(fit.mean["level"].round(8))
+        >>> import vbjax as vb
+        >>> def log_likelihood(params, y):
+        ...     return -0.5 * (y - params["level"]) ** 2
+        >>> fit = vb.fit_online(
+        ...     log_likelihood, {"level": 0}, [1.0, 2.0, 6.0], optimizer=optax.sgd(1), half_life=1
+        ... )
+        >>> print(fit.mean["level"].round(6))
         3.0
     """
-    streaming = isinstance(observations, Iterator)
-    if half_life is not None and not half_life > 0:
-        raise InputError(f"half_life is a number of steps above zero, or None, not {half_life}.")
-    if positive_integer(epochs, "epochs") > 1 and streaming:
-        raise InputError("An iterator can be read only once. Give arrays, or epochs=1.")
-    if streaming and log_prior is not None and count is None:
+    is_stream = isinstance(observations, Iterator)
+    _check_schedule(half_life, epochs, is_stream)
+    if is_stream and log_prior is not None and count is None:
         raise InputError(
             "Each observation carries 1/N of the prior. Give the stream's length as count."
         )
     with runtime.precision():
-        start = {k: as_finite(v, f"init[{k!r}]") for k, v in as_params(init, "init").items()}
+        start = finite_start(init)
         layout = make_layout({name: value.shape for name, value in start.items()}, (), ())
-        blocks = _blocks(observations) if streaming else iter([_arrays(observations, 0)])
-        skeleton, arrays = next(blocks, (None, []))
-        if skeleton is None or not arrays or not len(arrays[0]):
-            raise InputError("There are no observations. Give at least one.")
-        likelihood, of_likelihood = trace_energy(
-            log_likelihood, start, skeleton, [a[0] for a in arrays]
+        first_group, later_groups = read_observations(observations)
+
+        example = take(first_group.arrays, 0)
+        likelihood, likelihood_constants = trace_energy(
+            log_likelihood, start, first_group.skeleton, example
         )
-        prior, of_prior = trace_energy(
-            log_prior or _flat, start, take_apart(None, None, "", "")[0], []
-        )
-        total = (
-            (1 if streaming else len(arrays[0]))
-            if count is None
-            else positive_integer(count, "count")
-        )
-        shared = (
-            of_likelihood,
-            of_prior,
-            float(total),
-            np.inf if half_life is None else float(half_life),
+        prior, prior_constants = _trace_prior(log_prior, start)
+        shared = OnlineShared(
+            likelihood_constants,
+            prior_constants,
+            observation_count=float(_count_observations(count, first_group, is_stream)),
+            half_life=math.inf if half_life is None else float(half_life),
         )
 
         mean = jnp.asarray(layout.flatten(start))
         optimizer = optimizer or _default_optimizer()
-        stream = Stream(likelihood, prior, layout, optimizer, _update_program(optimizer, mean))
-        nothing = Quadratic(
-            jnp.zeros((), mean.dtype), 0 * mean, jnp.zeros((mean.size,) * 2, mean.dtype)
-        )
-        learner, run = (
-            Learner(mean, stream.optimizer.init(mean), jnp.int32(0), nothing),
-            compiled(_pass, 3),
-        )
+        update = update_program(optimizer, mean)
+        problem = OnlineProblem(likelihood, prior, layout, optimizer, update)
+        learner = first_learner(optimizer, mean)
         with explaining_derivatives():
-            if streaming:
-                for _, block in itertools.chain([(skeleton, arrays)], blocks):
-                    learner = run(stream, True, True, learner, block, shared, 1)
+            if is_stream:
+                groups = itertools.chain([first_group], later_groups)
+                learner = _learn_from_stream(problem, shared, learner, groups)
             else:
-                learner = run(stream, True, False, learner, arrays, shared, epochs)
-                learner = run(stream, False, True, learner, arrays, shared, 1)
+                learner = _learn_from_arrays(problem, shared, learner, first_group, epochs)
+
+        # The length of an iterator is known only once it has been read.
         if count is not None and not runtime.is_traced() and learner.steps != count * epochs:
             raise InputError(
                 f"count is {count}, but there were {learner.steps // epochs} observations."
             )
-        return warn_if_failed(
-            to_host(build_from_outcome(layout, Outcome(_solution(learner)), method="online"))
-        )
+        fit = build_from_outcome(layout, Outcome(solution_of(learner)), method="online")
+        return warn_if_failed(to_host(fit))
 
 
-def _update_program(optimizer: Any, mean: Any) -> Program:
-    @jax.jit  # so that the arrays which the optimiser holds are nested, and count
-    def update(x: Any) -> Any:
-        return descend(optimizer, jnp.sum, x, optimizer.init(x))
+def _check_schedule(half_life: float | None, epochs: int, is_stream: bool) -> None:
+    """Refuse a `half_life` or a number of `epochs` that cannot be used."""
+    if half_life is not None and not half_life > 0:  # written so that NaN is refused too
+        raise InputError(f"half_life is a number of steps above zero, or None, not {half_life}.")
+    if positive_integer(epochs, "epochs") > 1 and is_stream:
+        raise InputError("An iterator can be read only once. Give arrays, or epochs=1.")
 
-    with afresh():
-        return Program(jax.make_jaxpr(update)(mean).jaxpr)
+
+def _count_observations(count: int | None, first_group: Observations, is_stream: bool) -> int:
+    """Return N, by which the log prior is divided."""
+    if count is not None:
+        return positive_integer(count, "count")
+    if is_stream:
+        return 1  # a stream without a count has a flat prior, so any number will do
+    return first_group.length
 
 
-def _pass(
-    stream: Stream,
-    learn: bool,
-    measure: bool,
-    learner: Learner,
-    arrays: Any,
-    shared: Any,
-    epochs: Any,
+def _trace_prior(
+    log_prior: Callable[[Params], ArrayLike] | None, start: Params
+) -> tuple[Traced, list[ArrayTree]]:
+    """Trace the log prior, or a flat one, as an energy without data."""
+    no_data, _ = take_apart(None, None, "", "")
+    return trace_energy(log_prior or _flat_prior, start, no_data, [])
+
+
+def _learn_from_stream(
+    problem: OnlineProblem, shared: OnlineShared, learner: Learner, groups: Iterator[Observations]
 ) -> Learner:
-    of_likelihood, of_prior, count, half_life = shared
-
-    def see(learner: Learner, observation: Any) -> tuple[Learner, None]:
-        def energy(x: Any) -> Any:
-            params = stream.layout.unflatten([x])
-            return (
-                stream.log_likelihood(of_likelihood, params, observation)
-                + stream.log_prior(of_prior, params, []) / count
-            )
-
-        mean, state, steps, seen = learner
-        if measure:
-            seen = jax.tree.map(jnp.add, seen, quadratic(energy, mean))
-        if learn:
-            _, update, state = descend(stream.optimizer, lambda x: -energy(x), mean, state)
-            update /= 1 + steps.astype(mean.dtype) / half_life
-            bend = seen.precision @ update
-            seen = Quadratic(
-                seen.value + update @ (seen.gradient - bend / 2),
-                seen.gradient - bend,
-                seen.precision,
-            )
-            mean, steps = mean + update, steps + 1
-        return Learner(mean, state, steps, seen), None
-
-    return jax.lax.fori_loop(
-        0, epochs, lambda _, learner: jax.lax.scan(see, learner, arrays)[0], learner
-    )
+    """Learn and measure in the same pass, since there can be no second."""
+    for group in groups:
+        learner = run_passes(problem, shared, learner, group.arrays, learn=True, measure=True)
+    return learner
 
 
-def _solution(learner: Learner) -> Solution:
-    value, gradient, precision = learner.seen
-    inverse = invert(precision)
-    close = gradient @ inverse.matrix @ gradient < CLOSE_ENOUGH**2
-    status = jnp.where(close, Status.CONVERGED.value, Status.MAX_ITERATIONS.value)
-    status = jnp.where(inverse.definite, status, Status.INDEFINITE.value)
-    status = jnp.where(jnp.isfinite(value + precision.sum()), status, Status.NON_FINITE.value)
-    return mask_failed(
-        Solution(learner.mean, laplace(value, [inverse], (False,)), status, learner.steps)
-    )
+def _learn_from_arrays(
+    problem: OnlineProblem,
+    shared: OnlineShared,
+    learner: Learner,
+    observations: Observations,
+    epochs: int,
+) -> Learner:
+    """Learn for so many `epochs`, and then measure the whole energy at the final mean."""
+    arrays = observations.arrays
+    learner = run_passes(problem, shared, learner, arrays, learn=True, measure=False, epochs=epochs)
+    return run_passes(problem, shared, learner, arrays, learn=False, measure=True)
 
 
-def _arrays(tree: Any, axis: int | None) -> tuple[Any, list[Any]]:
-    skeleton, leaves = take_apart(tree, 0, "observations", "")
-    arrays = [as_array(leaf.value, leaf.name) for leaf in leaves]
-    if axis is not None and (
-        len({a.shape[:1] for a in arrays}) > 1 or not all(a.ndim for a in arrays)
-    ):
-        shapes = ", ".join(str(a.shape) for a in arrays)
-        raise InputError(
-            f"The observations have the shapes {shapes}. Give all a first axis of one length."
-        )
-    return skeleton, arrays
-
-
-def _blocks(observations: Iterator[Any]) -> Iterator[tuple[Any, list[Any]]]:
-    while batch := [_arrays(o, None) for o in itertools.islice(observations, OBSERVATIONS_A_CALL)]:
-        yield (
-            batch[0][0],
-            [np.stack(column) for column in zip(*(arrays for _, arrays in batch), strict=True)],
-        )
-
-
-def _flat(params: Any) -> float:
+def _flat_prior(params: Params) -> float:
+    """Return the log of a flat prior."""
     return 0.0
 
 
-def _default_optimizer() -> Any:
+def _default_optimizer() -> "GradientTransformation":
+    """Return Adam. Optax is imported on first use, so that `import vbjax` does not load it."""
     import optax
 
     return optax.adam(0.1)

@@ -1,29 +1,27 @@
-"""`fit`: from a user's energy to a `Fit`."""
+"""`fit`, which inverts a user's energy for one set of data."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Unpack
-
-import numpy as np
+from collections.abc import Sequence
+from typing import Unpack
 
 from vbjax.core import runtime
-from vbjax.core.arrays import namespace
-from vbjax.core.data_tree import Skeleton, take_apart
+from vbjax.core.data_tree import take_apart
 from vbjax.core.labels import warn_of_row_order
 from vbjax.core.layout import Names, make_layout
-from vbjax.core.validation import as_array, as_finite, as_params
-from vbjax.energy.problem import EnergyProblem, trace_energy
+from vbjax.core.types import DataTree, GivenParams
+from vbjax.core.validation import as_array
+from vbjax.energy.problem import EnergyFunction, EnergyProblem, EnergyShared, trace_energy
+from vbjax.energy.starts import InitFunction, call_init, finite_start, scatter_start
 from vbjax.engine.multistart import refuse_bad_start, search
 from vbjax.engine.options import FitOptions, make_settings
 from vbjax.engine.problem import Args
 from vbjax.results.builder import build_from_outcome
 from vbjax.results.fit import Fit, to_host, warn_if_failed
-from vbjax.tracing.messages import explaining_traces
 
 
 def fit(
-    energy: Callable[..., Any],
-    init: Mapping[str, Any] | Callable[[Any], Mapping[str, Any]],
-    data: Any = None,
+    energy: EnergyFunction,
+    init: GivenParams | InitFunction,
+    data: DataTree = None,
     *,
     blocks: Sequence[Names] = (),
     point: Names = (),
@@ -32,33 +30,57 @@ def fit(
 ) -> Fit:
     """Invert a model by variational Bayes under the Laplace approximation.
 
-    Each block climbs I(ϑⁱ) = L + ½ Σ_{j≠i} tr(Σʲ L_jj), and Σⁱ = -L_ii⁻¹ (Friston et al. 2007,
-    A4.13). It works under `jax.jit`, `jax.vmap` and `jax.grad`.
+    The mean of each block climbs I(ϑⁱ) = L + ½ Σ_{j≠i} tr(Σʲ L_jj), and its covariance is
+    Σⁱ = -L_ii⁻¹ (A4.13), where L is the energy. A plain call runs in float64 and returns NumPy
+    arrays. It also works under `jax.jit`, `jax.vmap` and `jax.grad`, at the caller's precision.
 
     Args:
-        energy: `energy(params, data)` is ln p(y, ϑ), in jax.numpy. Without data, `energy(params)`.
-        init: The start, a dict of arrays, or a function `init(data)` that returns one.
+        energy: `energy(params, data)` is ln p(y, ϑ), written in jax.numpy. Without data, it is
+            `energy(params)`.
+        init: The start, as a dict of arrays, or a function `init(data)` that returns one.
         data: An array, a data frame, or a dict or other tree of them.
-        blocks: Names, or lists of names, that each get a Gaussian of their own. Names in neither
-            `blocks` nor `point` share one more.
-        point: Names that share one block held as a point. That gives EM, ReML or ML.
-        history: Keep the mean and free energy of every sweep in `Fit.history`.
+        blocks: Names, or lists of names, that each get a Gaussian of their own. The names in
+            neither `blocks` nor `point` share one more.
+        point: Names that share one block, which is held as a point. That gives EM, ReML or ML.
+        history: Whether to keep the mean and the free energy of every sweep in `Fit.history`.
+        **options: The options of the loop, which follow.
 
     Keyword Args:
-        step: "levenberg-marquardt" (A4.15, the default), "temporal" (A4.16) or "newton" (A4.12).
-        tolerance: How near the fixed point to stop, in posterior SDs: 1e-5, in float32 1e-3.
-        max_iterations: The most sweeps over the blocks: 1500.
+        step: The step rule, as a name or a `vbjax.StepRule`. The names are "levenberg-marquardt"
+            (A4.15, the default), "temporal" (A4.16) and "newton" (A4.12).
+        tolerance: How near the fixed point to stop, in posterior SDs. The default is 1e-5, or 1e-3
+            in float32.
+        max_iterations: The most sweeps over the blocks. The default is 1500.
         starts: Fit from so many starts, keep the best, and count the optima in `Fit.optima`. The
-            others scatter around `init` by twice its size, or by 2 where it is zero.
-        optimizer, optimizer_steps: An Optax optimiser that climbs L first, for 500 steps.
-        importance_draws: Check the approximation with so many draws; see `Fit.pareto_k`.
+            further starts scatter around `init` by twice its size, or by 2 where it is zero.
+        optimizer: An Optax optimiser that climbs L before the loop begins.
+        optimizer_steps: How many steps that optimiser takes. The default is 500.
+        check: Whether to measure how far the posterior is from Gaussian, which is the default.
+            `Fit.non_gaussianity` is then the largest factor by which the energy's fall at ±2 SD
+            differs from a Gaussian's. It is 1 at best, and above 3 the fit comes with a warning.
+        importance_draws: Check the approximation by importance sampling with so many draws, at
+            least 100. See `Fit.pareto_k`.
         seed: Fixes the further starts and the draws.
 
+    Returns:
+        The posterior and the free energy. A fit that fails or is in doubt is still returned, with
+        its `status` and, in a plain call, a `FitWarning`.
+
+    Raises:
+        InputError: If the start, the data, the blocks or an option cannot be used, or if the energy
+            or its derivatives are not finite at the start.
+        EnergyError: If JAX cannot trace or differentiate the energy, or it returns no real scalar.
+
+    References:
+        Friston, Mattout, Trujillo-Barreto, Ashburner and Penny (2007), "Variational Bayes under
+        the Laplace approximation". The equation numbers are those of that appendix.
+
     Examples:
+        >>> import vbjax as vb
         >>> def energy(params, y):
         ...     return -0.5 * ((y - params["level"]) ** 2).sum()
-        >>> result = fit(energy, {"level": 0.0}, [1.0, 2.0, 3.0, 6.0])
-        >>> print(result.mean["level"], result.sd["level"])
+        >>> fit = vb.fit(energy, {"level": 0.0}, [1.0, 2.0, 3.0, 6.0])
+        >>> print(fit.mean["level"].round(6), fit.sd["level"].round(6))
         3.0 0.5
     """
     settings = make_settings(options)
@@ -66,30 +88,16 @@ def fit(
     with runtime.precision():
         skeleton, leaves = take_apart(data, None, "data", "")
         arrays = [as_array(leaf.value, leaf.name) for leaf in leaves]
-        given = start_from(init, skeleton, arrays) if callable(init) else as_params(init, "init")
-        start = {name: as_finite(value, f"init[{name!r}]") for name, value in given.items()}
+        start = finite_start(call_init(init, skeleton, arrays) if callable(init) else init)
         layout = make_layout({name: value.shape for name, value in start.items()}, blocks, point)
+
+        # A single fit has no items, so all of its data count as shared.
         per_item = (False,) * len(arrays)
         function, constants = trace_energy(energy, start, skeleton, arrays, per_item)
         problem = EnergyProblem(function, layout, per_item)
-        first, args = layout.flatten(start), Args((), (constants, arrays))
-        outcome = to_host(search(problem, settings, first, args, scatter, history))
-        refuse_bad_start(problem, outcome, first, args)
+        args = Args(item=(), shared=EnergyShared(constants, arrays))
+
+        flat_start = layout.flatten(start)
+        outcome = to_host(search(problem, settings, flat_start, args, scatter_start, history))
+        refuse_bad_start(problem, outcome, flat_start, args)
         return warn_if_failed(build_from_outcome(layout, outcome, step=settings.step))
-
-
-def start_from(
-    init: Callable[[Any], Any], skeleton: Skeleton, arrays: Sequence[Any]
-) -> dict[str, Any]:
-    """`init(data)` for one item. It gets copies, so that sorting them in place does no harm."""
-
-    def call(form: Skeleton) -> Any:
-        return init(form.fill([a.copy() if isinstance(a, np.ndarray) else a for a in arrays]))
-
-    with explaining_traces("init"):
-        return as_params(skeleton.attempt(call), "init(data)")
-
-
-def scatter(start: Any, z: Any) -> Any:
-    """Another start for a raw energy, of which nothing is known but the size of `start`."""
-    return start + 2 * z * namespace(start).where(start == 0, 1, abs(start))

@@ -1,108 +1,182 @@
-"""Each item's start, from a function of its data."""
+"""Where the fits of an energy start: at `init`, at what `init(data)` gives, or scattered around."""
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float, Shaped
 
 from vbjax.batch.chunks import run_chunks
-from vbjax.batch.items import Items, count_items
-from vbjax.batch.kernels import spans
+from vbjax.batch.items import Items, Source, count_items, read_chunk
+from vbjax.batch.kernels import Kernel, equal_spans, take
 from vbjax.batch.mapping import map_kernel
 from vbjax.core import runtime
+from vbjax.core.arrays import namespace
 from vbjax.core.data_tree import Leaf, Skeleton
 from vbjax.core.layout import Layout, make_layout
-from vbjax.core.validation import as_params
-from vbjax.energy.problem import interleave
-from vbjax.energy.single import start_from
+from vbjax.core.types import AnyArray, ArrayTree, DataTree, GivenParams, Params, Shape
+from vbjax.core.validation import as_finite, as_params
+from vbjax.energy.problem import EnergyShared, interleave
 from vbjax.engine.problem import Args
 from vbjax.errors import FitWarning, InputError
+from vbjax.tracing.messages import explaining_traces
 from vbjax.tracing.trace import Traced, trace
 
 READ_BYTES = 32e6
+"""How much data is read at a time for an `init` that is called item by item."""
+
+InitFunction: TypeAlias = Callable[[DataTree], GivenParams]
+"""A user's `init(data)`, which gives the start for one item's data."""
+
+Arrays: TypeAlias = Sequence[Shaped[AnyArray, "..."]]
 
 
-def starts_from(
-    init: Callable[[Any], Any], skeleton: Skeleton, leaves: list[Leaf]
-) -> dict[str, Any]:
-    """`init(data)` for every item, with the items first. It is NaN where `init` raises.
+def finite_start(init: GivenParams) -> Params:
+    """Return the start of a single fit as arrays of floats, and refuse one that is not finite."""
+    params = as_params(init, "init")
+    return {name: as_finite(value, f"init[{name!r}]") for name, value in params.items()}
+
+
+def scatter_start(
+    start: Float[AnyArray, "*batch n"], z: Float[np.ndarray, " n"]
+) -> Float[AnyArray, "*batch n"]:
+    """Return another start, which the standard normal `z` moves by twice the size of `start`.
+
+    Nothing else is known of the scale of a raw energy's parameters.
+    """
+    size = namespace(start).where(start == 0, 1, abs(start))
+    return start + 2 * z * size
+
+
+def call_init(init: InitFunction, skeleton: Skeleton, arrays: Arrays) -> Params:
+    """Return `init(data)` for one item."""
+
+    def call(form: Skeleton) -> GivenParams:
+        # It gets copies, so that sorting them in place does no harm.
+        copies = [array.copy() if isinstance(array, np.ndarray) else array for array in arrays]
+        return init(form.fill(copies))
+
+    with explaining_traces("init"):
+        return as_params(skeleton.attempt(call), "init(data)")
+
+
+def call_init_for_items(init: InitFunction, skeleton: Skeleton, leaves: list[Leaf]) -> Params:
+    """Return `init(data)` for every item, with the items first. It is NaN where `init` raises.
+
+    An `init` that JAX can trace is compiled. Any other is called for one item after another.
 
     The starts are found before the fit, and then travel like data. So no worker needs `init`, and
     a checkpoint notices whatever changes them.
     """
     items = Items(leaves)
-    count_items(items.sources)
+    count_items(items.sources)  # raises if nothing has items
     per_item = tuple(leaf.axis is not None for leaf in leaves)
     example = [items.example[leaf.name] for leaf in leaves]
-    shared = [items.shared[leaf.name] for leaf in leaves if leaf.axis is None]
+    shared_data = [items.shared[leaf.name] for leaf in leaves if leaf.axis is None]
 
-    def one(own: list[Any]) -> dict[str, Any]:
-        return start_from(init, skeleton, interleave(per_item, own, shared))
+    def start_of_item(own_arrays: Arrays) -> Params:
+        return call_init(init, skeleton, interleave(per_item, own_arrays, shared_data))
 
     if runtime.is_traced():
-        own = [source.read(0, len(source)) for source in items.sources]
-        layout = _layout(one, [array[0] for array in own])
-        return layout.unflatten([jax.vmap(lambda item: layout.flatten(one(item)))(own)])
+        return _starts_under_vmap(start_of_item, items.sources)
     try:
-        layout = _layout(lambda arrays: start_from(init, skeleton, arrays), example)
+        layout = _layout_of_result(lambda arrays: call_init(init, skeleton, arrays), example)
+        function, constants = _trace_init(init, layout, skeleton, example)
+    except Exception:
+        # It needs real arrays. If it is at fault instead, it will raise on those too.
+        return _starts_in_a_loop(start_of_item, items.sources)
 
-        def flat(_: Any, data: Any) -> Any:
-            return layout.flatten(as_params(init(data), "init(data)"))
+    def build() -> Kernel:
+        own_example = [items.example[source.name] for source in items.sources]
+        like = Args(own_example, EnergyShared(constants, shared_data))
+        return map_kernel(_evaluate_init, (function, per_item), like)
 
-        traced, constants = skeleton.attempt(lambda form: trace(flat, {}, form, example, "init"))
-    except Exception:  # it needs real arrays, and if it is at fault, it will raise on those too
-        return _in_a_loop(one, items)
-    like = Args([items.example[source.name] for source in items.sources], (constants, shared))
-    found = run_chunks(lambda: map_kernel(_start, (traced, per_item), like), items.sources, {})
-    return layout.unflatten([found])
+    flat_starts = run_chunks(build, items.sources, {})
+    return layout.unflatten([flat_starts])
 
 
-def _layout(function: Callable[[Any], dict[str, Any]], arrays: list[Any]) -> Layout:
-    """The names and shapes of what `function` returns, in its own order."""
-    shapes = {}
+def _layout_of_result(function: Callable[[Arrays], Params], arrays: Arrays) -> Layout:
+    """Trace `function`, and return the layout of its result as one block, in its own order."""
+    shapes: dict[str, Shape] = {}
 
-    def note(arrays: list[Any]) -> None:
-        shapes.update({name: jnp.shape(value) for name, value in function(arrays).items()})
+    # The shapes are noted on the way, since `eval_shape` would return the names sorted.
+    def note_shapes(tracers: Arrays) -> None:
+        for name, value in function(tracers).items():
+            shapes[name] = jnp.shape(value)
 
-    jax.eval_shape(note, arrays)
+    jax.eval_shape(note_shapes, arrays)
     return make_layout(shapes, (), ())
 
 
-def _start(static: tuple[Traced, tuple[bool, ...]], args: Args) -> jax.Array:
+def _trace_init(
+    init: InitFunction, layout: Layout, skeleton: Skeleton, example: Arrays
+) -> tuple[Traced, list[ArrayTree]]:
+    """Trace `init` as a function with a flat result. Also return the arrays it closed over."""
+
+    # `trace` takes functions of parameters and data, and `init` has no parameters.
+    def flat_init(no_params: Params, data: DataTree) -> Float[AnyArray, " n"]:
+        return layout.flatten(as_params(init(data), "init(data)"))
+
+    return skeleton.attempt(lambda form: trace(flat_init, {}, form, example, "init"))
+
+
+def _evaluate_init(static: tuple[Traced, tuple[bool, ...]], args: Args) -> Float[Array, " n"]:
+    """Return the flat start of one item, from the traced `init`."""
     function, per_item = static
-    constants, shared = args.shared
-    return function(constants, {}, interleave(per_item, args.item, shared))
+    shared: EnergyShared = args.shared
+    return function(shared.constants, {}, interleave(per_item, args.item, shared.data))
 
 
-def _in_a_loop(one: Callable[[list[Any]], dict[str, Any]], items: Items) -> dict[str, Any]:
-    count = count_items(items.sources)
-    starts: dict[str, np.ndarray] = {}
-    failed = []
+def _starts_under_vmap(
+    start_of_item: Callable[[Arrays], Params], sources: Sequence[Source]
+) -> Params:
+    """Find all starts as a part of the caller's own trace."""
+    all_items = [source.read(0, len(source)) for source in sources]
+    layout = _layout_of_result(start_of_item, take(all_items, 0))
+    flat_starts = jax.vmap(lambda item: layout.flatten(start_of_item(item)))(all_items)
+    return layout.unflatten([flat_starts])
+
+
+def _starts_in_a_loop(
+    start_of_item: Callable[[Arrays], Params], sources: Sequence[Source]
+) -> Params:
+    """Find the starts one by one. Warn if that fails for some items, and raise if for all."""
+    count = count_items(sources)
+    starts: dict[str, Float[np.ndarray, "items ..."]] = {}
+    failures = 0
     first_error = None
-    for index, own in enumerate(_each_item(items)):
+    cause = ""
+    for index, own_arrays in enumerate(_each_item(sources)):
         try:
             with np.errstate(all="ignore"):
-                start = one(own)
-            starts = starts or {k: np.full((count, *v.shape), np.nan) for k, v in start.items()}
-            _put(start, starts, index)
+                start = start_of_item(own_arrays)
+            if not starts:  # the first item that works sets the names and the shapes
+                for name, value in start.items():
+                    starts[name] = np.full((count, *value.shape), np.nan)
+            _store_start(starts, index, start)
         except Exception as error:
-            failed.append(index)
-            first_error = first_error or error
-    if not failed:
-        return starts
-    cause = f"For item {failed[0]}: {type(first_error).__name__}: {first_error}"
+            failures += 1
+            if first_error is None:
+                first_error = error
+                cause = f"For item {index}: {type(error).__name__}: {error}"
     if not starts:
         raise InputError(f"init(data) failed for every item. {cause}") from first_error
-    note = f"init(data) failed for {len(failed):,} of {count:,} items, which are not fitted."
-    warnings.warn(f"{note} {cause}", FitWarning, stacklevel=4)
-    return starts
+    if failures:
+        note = f"init(data) failed for {failures:,} of {count:,} items, which are not fitted."
+        # The user's line is above `call_init_for_items` and `fit_batch`.
+        warnings.warn(f"{note} {cause}", FitWarning, stacklevel=4)
+    return dict(starts)
 
 
-def _put(start: dict[str, Any], starts: dict[str, np.ndarray], index: int) -> None:
+def _store_start(
+    starts: dict[str, Float[np.ndarray, "items ..."]], index: int, start: Params
+) -> None:
+    """Write one item's start among all, if it has the same names and shapes as the others."""
     found = {name: value.shape for name, value in start.items()}
     expected = {name: values.shape[1:] for name, values in starts.items()}
     if found != expected:
@@ -111,10 +185,12 @@ def _put(start: dict[str, Any], starts: dict[str, np.ndarray], index: int) -> No
         starts[name][index] = value
 
 
-def _each_item(items: Items) -> Iterator[list[np.ndarray]]:
-    count = count_items(items.sources)
-    size = count * sum(source.item_bytes for source in items.sources)
-    for span in spans(0, count, min(max(math.ceil(size / READ_BYTES), 1), count)):
-        chunk = [source.read(span.start, span.stop) for source in items.sources]
+def _each_item(sources: Sequence[Source]) -> Iterator[Arrays]:
+    """Yield the arrays of each item. They are read a chunk at a time, as they may be on disk."""
+    count = count_items(sources)
+    total_bytes = count * sum(source.item_bytes for source in sources)
+    chunk_count = min(max(math.ceil(total_bytes / READ_BYTES), 1), count)
+    for span in equal_spans(0, count, chunk_count):
+        chunk = read_chunk(sources, span)
         for index in range(span.stop - span.start):
             yield [array[index] for array in chunk]
