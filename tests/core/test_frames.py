@@ -59,6 +59,7 @@ def test_a_function_sees_what_it_would_see_in_pandas(use, data):
     assert evaluate(use, data) == pytest.approx(np.sum(use(data)))
 
 
+@pytest.mark.quick
 def test_columns_keep_their_types():
     assert evaluate(lambda d: jnp.asarray(W)[d["n"]] * d["x"], FRAME) == 50 + 1.5 + 40
     assert evaluate(lambda d: jnp.isnan(d["gap"]) * W, FRAME) == 10
@@ -66,6 +67,7 @@ def test_columns_keep_their_types():
     assert evaluate(lambda X: X[:, 1], NUMBERS.astype(str)) == 3
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("use", "data", "message"),
     [

@@ -1,158 +1,220 @@
-"""A user's tree of data, taken apart into its arrays and all the rest."""
+"""Take a user's tree of data apart into its arrays and all the rest, and put it together again.
+
+The arrays become the arguments of a compiled function, and can be cut into chunks. The rest is a
+`Skeleton`, which is hashable and so can be part of the key of a compilation.
+"""
 
 import itertools
 import numbers
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import Shaped
 
-from vbjax.core.frames import Schema, can_be_plain, encode, view
+from vbjax.core.frame_encoding import encode_as_numbers
+from vbjax.core.frames import Schema, can_be_matrix, view
+from vbjax.core.types import AnyArray, DataTree
 from vbjax.errors import EnergyError, InputError, listing
 
 Result = TypeVar("Result")
 
+MOST_MIXED_FORMS = 64
+"""How many ways of reading several data frames, some as a matrix and some by name, are tried."""
 
-MOST_FORMS = 64
-"""How many ways of reading several data frames, each as a matrix or by name, are tried."""
+# Parts of the messages that arise when a frame is given in the other form than a function expects.
+_WRONG_FORM = (
+    "NamedColumns|TextColumn|string index|non-tuple sequence|only integers, slices"
+    "|Triggering __jax_array__|(Tracer|ndarray|ShapedArray).* has no attribute"
+)
+
+
+class Constant(NamedTuple):
+    """A string, flag, integer or function in a tree of data, and its position among the leaves."""
+
+    position: int
+    # Python holds True and 1 equal, so only their types keep two such skeletons apart.
+    kind: type
+    value: Hashable
 
 
 @dataclass(frozen=True)
 class Skeleton:
-    """A tree of data without its arrays: its structure, and its strings, flags and integers.
+    """A tree of data without its arrays.
 
     Attributes:
-        schemas: The positions of the arrays that stand for data frames or text, and their meaning.
-        by_name: Those of them that are given with their names, and not as plain arrays.
+        structure: The tree's containers.
+        constants: The leaves that are no arrays, in the order of their positions.
+        schemas: For each array that stands for a data frame or for text, its position among the
+            arrays and what its numbers mean.
+        by_name: The positions of those that a function gets with their columns and labels. It gets
+            the others as matrices. One such choice is a *form* of the data.
     """
 
-    structure: Any
-    constants: tuple[tuple[int, type, Any], ...]
+    structure: PyTreeDef
+    constants: tuple[Constant, ...]
     schemas: tuple[tuple[int, Schema], ...] = ()
     by_name: tuple[int, ...] = ()
 
-    def fill(self, arrays: Sequence[Any]) -> Any:
-        """The tree, with `arrays` in their places."""
-        leaves = list(arrays)
-        for index, schema in self.schemas:
-            leaves[index] = view(leaves[index], schema, index in self.by_name)
-        for index, _, value in self.constants:
-            leaves.insert(index, value)
-        return self.structure.unflatten(leaves)
+    def fill(self, arrays: Sequence[Shaped[AnyArray, "..."]]) -> DataTree:
+        """Return the tree, with `arrays` in their places."""
+        leaves: list[object] = list(arrays)
+        for position, schema in self.schemas:
+            leaves[position] = view(arrays[position], schema, by_name=position in self.by_name)
+        for constant in self.constants:
+            leaves.insert(constant.position, constant.value)
+        return jax.tree.unflatten(self.structure, leaves)
 
     def attempt(self, use: Callable[["Skeleton"], Result]) -> Result:
-        """`use` of the first form of the data that it accepts.
+        """Call `use` with each form of the data in turn, and return the first result.
 
         Only by running a function can one tell whether it takes a data frame as a matrix, or asks
         for its columns. Matrices come first.
         """
         if not self.schemas:
             return use(self)
-        errors = []
+        failures = []
         for by_name in self._forms():
             try:
                 return use(replace(self, by_name=by_name))
             except Exception as error:
-                errors.append(error)
-        for failure in errors:
-            if not _is_about_form(failure):
+                failures.append(error)
+
+        # An error that is not about the form shows what is really wrong with the function.
+        for failure in failures:
+            if not re.search(_WRONG_FORM, str(failure)):
                 raise failure
+        last_failure = failures[-1]
+        first_line, _, _ = str(last_failure).partition("\n")
         raise EnergyError(
             'A data frame or text is used in a way that does not work here. Take columns as d["x"] '
             'or d.x, which are arrays, and a matrix as d[["a", "b"]] or d.to_numpy(). Of text, '
             'take d["group"].cat.codes or d["group"] == "label"; categories that are numbers '
             "arrive as those numbers. Do all else in pandas "
-            f"beforehand. The error was: {str(errors[-1]).partition(chr(10))[0]}"
-        ) from errors[-1]
+            f"beforehand. The error was: {first_line}"
+        ) from last_failure
 
     def _forms(self) -> list[tuple[int, ...]]:
-        free = [index for index, _ in self.schemas if index not in self.by_name]
-        mixed = (some for n in range(1, len(free)) for some in itertools.combinations(free, n))
-        choices = [(), *itertools.islice(mixed, MOST_FORMS), tuple(free)]
-        return [self.by_name + choice for choice in dict.fromkeys(choices)]
-
-
-def _is_about_form(error: Exception) -> bool:
-    """Whether an error only says that a matrix has no names, or that a frame is no array."""
-    signs = (
-        "NamedColumns|TextColumn|string index|non-tuple sequence|only integers, slices"
-        "|Triggering __jax_array__|(Tracer|ndarray|ShapedArray).* has no attribute"
-    )
-    return bool(re.search(signs, str(error)))
+        """The values of `by_name` to try, from all matrices to all by name."""
+        undecided = tuple(position for position, _ in self.schemas if position not in self.by_name)
+        if not undecided:
+            return [self.by_name]
+        mixed = itertools.chain.from_iterable(
+            itertools.combinations(undecided, count) for count in range(1, len(undecided))
+        )
+        choices = [(), *itertools.islice(mixed, MOST_MIXED_FORMS), undecided]
+        return [self.by_name + choice for choice in choices]
 
 
 @dataclass(frozen=True)
 class Leaf:
-    """One array in a tree of data, not yet read. `axis` holds the items, None if it is shared."""
+    """One array in a tree of data, not yet read or checked.
+
+    Attributes:
+        name: Its path, as messages give it, such as `data['y']`.
+        value: What the user gave: a number, a list, an array, or anything that slices like one.
+        axis: The axis that holds the items of a batch, or None if all items share the array.
+    """
 
     name: str
     value: Any
-    axis: Any
+    axis: int | None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Another process needs to know where the array belongs, but is sent it in chunks."""
+    def __reduce__(self) -> tuple[type["Leaf"], tuple[str, None, int | None]]:
+        """Pickle without the value, which another process is sent in chunks."""
         return Leaf, (self.name, None, self.axis)
 
 
-def take_apart(tree: Any, axes: Any, name: str, axes_name: str) -> tuple[Skeleton, list[Leaf]]:
-    """Find the arrays in `tree`, and the axis of each. `axes` is as `in_axes` of `jax.vmap`."""
-    prefix: Any
-    structure: Any
-    paths, prefix = jax.tree.flatten_with_path(axes, is_leaf=lambda axis: axis is None)
-    tree = _by_field(tree)
+def take_apart(
+    tree: DataTree, axes: object, name: str, axes_name: str
+) -> tuple[Skeleton, list[Leaf]]:
+    """Split `tree` into its skeleton and its arrays, each with its axis of items.
+
+    `axes` is as `in_axes` of `jax.vmap`. Messages call the two arguments `name` and `axes_name`.
+    """
+    structure, leaves = _flatten(tree, axes, name, axes_name)
+    constants = []
+    arrays: list[Leaf] = []
+    schemas = []
+    for position, leaf in enumerate(leaves):
+        if _is_constant(leaf):
+            constants.append(Constant(position, type(leaf.value), leaf.value))
+            continue
+        encoded = encode_as_numbers(leaf.value, leaf.name, leaf.axis)
+        if encoded is None:
+            arrays.append(leaf)
+        else:
+            schemas.append((len(arrays), encoded.schema))
+            arrays.append(replace(leaf, value=encoded.numbers))
+    by_name = tuple(position for position, schema in schemas if not can_be_matrix(schema))
+    return Skeleton(structure, tuple(constants), tuple(schemas), by_name), arrays
+
+
+def _flatten(
+    tree: DataTree, axes: object, name: str, axes_name: str
+) -> tuple[PyTreeDef, list[Leaf]]:
+    """The structure of `tree` and all its leaves, each with the axis of its branch."""
+    axes_structure: Any  # JAX's annotations do not show the methods of a PyTreeDef
+    branch_axes, axes_structure = jax.tree.flatten_with_path(
+        axes, is_leaf=lambda axis: axis is None
+    )
+    tree = _fields_as_dict(tree)
     try:
-        branches = prefix.flatten_up_to(dict(tree) if isinstance(axes, dict) else tree)
+        branches = axes_structure.flatten_up_to(dict(tree) if isinstance(axes, dict) else tree)
     except (TypeError, ValueError):
-        has = f"the keys {listing(tree)}" if isinstance(tree, Mapping) else "another structure"
+        found = f"the keys {listing(tree)}" if isinstance(tree, Mapping) else "another structure"
         raise InputError(
-            f"{axes_name} is {axes!r}, but {name} has {has}. Give one axis for all, or an axis "
+            f"{axes_name} is {axes!r}, but {name} has {found}. Give one axis for all, or an axis "
             "(None if it is shared) for each entry."
         ) from None
-    found: list[Leaf] = []
+
+    leaves = []
     outlines = []
-    for (path, axis), branch in zip(paths, branches, strict=True):
-        if axis is not None and (isinstance(axis, bool) or not isinstance(axis, int | np.integer)):
+    for (branch_path, axis), branch in zip(branch_axes, branches, strict=True):
+        if not _is_axis(axis):
             raise InputError(f"{axes_name} holds {axis!r}. An axis is an integer or None.")
-        branch = jax.tree.map(_by_field, branch, is_leaf=_is_listed_array)
-        leaves, structure = jax.tree.flatten_with_path(branch, is_leaf=_is_listed_array)
-        found += [Leaf(name + jax.tree_util.keystr(path + p), value, axis) for p, value in leaves]
-        outlines.append(structure.unflatten([0] * len(leaves)))
-    constants = tuple((i, type(x.value), x.value) for i, x in enumerate(found) if _is_constant(x))
-    arrays = [leaf for leaf in found if not _is_constant(leaf)]
-    schemas = []
-    for index, leaf in enumerate(arrays):
-        value, schema = encode(leaf.value, leaf.name, leaf.axis)
-        if schema is not None:
-            arrays[index] = replace(leaf, value=value)
-            schemas.append((index, schema))
-    by_name = tuple(index for index, schema in schemas if not can_be_plain(schema))
-    outline = jax.tree.structure(prefix.unflatten(outlines))
-    return Skeleton(outline, constants, tuple(schemas), by_name), arrays
+        branch = jax.tree.map(_fields_as_dict, branch, is_leaf=_is_listed_array)
+        values, branch_structure = jax.tree.flatten_with_path(branch, is_leaf=_is_listed_array)
+        for path, value in values:
+            leaves.append(Leaf(name + jax.tree_util.keystr(branch_path + path), value, axis))
+        # With a zero for each leaf, JAX cannot take a list of numbers for a container.
+        outlines.append(jax.tree.unflatten(branch_structure, [0] * len(values)))
+    return jax.tree.structure(jax.tree.unflatten(axes_structure, outlines)), leaves
 
 
-def _by_field(value: Any) -> Any:
-    """A structured array as a dict of its fields."""
+def _is_axis(value: object) -> bool:
+    is_integer = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    return value is None or is_integer
+
+
+def _fields_as_dict(value: DataTree) -> DataTree:
+    """Turn a structured array into a dict of its fields. Other values stay as they are."""
     if isinstance(value, np.ndarray | np.void) and value.dtype.names:
-        return {name: _by_field(value[name]) for name in value.dtype.names}
+        return {name: _fields_as_dict(value[name]) for name in value.dtype.names}
     return value
 
 
 def _is_constant(leaf: Leaf) -> bool:
-    fixed = isinstance(leaf.value, int) and leaf.axis is None
-    return fixed or isinstance(leaf.value, str) or callable(leaf.value)
+    """Whether a leaf stays a Python value, which a function can use as a shape or in an `if`."""
+    is_shared_integer = isinstance(leaf.value, int) and leaf.axis is None
+    return is_shared_integer or isinstance(leaf.value, str) or callable(leaf.value)
 
 
-def _is_listed_array(value: Any) -> bool:
+def _is_listed_array(value: DataTree) -> bool:
     """Whether a list or tuple spells one array, and is not a container of different ones."""
+    # The exact type counts, since a named tuple is always a container.
     if type(value) not in (list, tuple) or not value:
         return False
     if all(isinstance(item, numbers.Number | np.bool_) for item in value):
-        return type(value) is list or any(not isinstance(item, int) for item in value)
+        # A tuple of Python's integers, such as a shape, stays a tuple of constants.
+        return type(value) is list or not all(isinstance(item, int) for item in value)
     if type(value) is tuple:
         return False
     if all(hasattr(item, "dtype") for item in value):
         return len({(item.shape, item.dtype) for item in value}) == 1
-    return all(_is_listed_array(item) for item in value) and len(set(map(len, value))) == 1
+    has_rows = all(_is_listed_array(item) for item in value)
+    return has_rows and len({len(row) for row in value}) == 1

@@ -1,6 +1,7 @@
-"""Notice a fork that JAX cannot survive. Importing this module starts the watch, but not JAX.
+"""Detect that this process was forked after JAX had started, and refuse to work in it.
 
 A fork copies JAX's thread pools without their threads, so work that is handed to them never ends.
+Importing this module registers a hook for forks. It does not import JAX.
 """
 
 import os
@@ -11,7 +12,7 @@ from vbjax.errors import InputError
 
 
 def refuse_forked() -> None:
-    """Raise if this process was forked from one in which JAX had started."""
+    """Raise `InputError` if this process was forked from one in which JAX had started."""
     if _forked:
         raise InputError(
             "This process was forked from one that had used JAX, which would hang here. Start "
@@ -22,14 +23,17 @@ def refuse_forked() -> None:
 
 def _jax_has_started() -> bool:
     # JAX's function for this takes a lock, which a thread that the fork left behind may hold.
-    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    return bool(getattr(bridge, "_backends", None))
 
 
 def _has_only_python_threads() -> bool:
+    """Whether this process has no threads besides Python's, and so none of JAX's."""
     try:
-        return len(os.listdir("/proc/self/task")) <= threading.active_count()
-    except OSError:
+        all_threads = os.listdir("/proc/self/task")
+    except OSError:  # a system without /proc cannot tell
         return False
+    return len(all_threads) <= threading.active_count()
 
 
 def _note_fork() -> None:
@@ -37,7 +41,8 @@ def _note_fork() -> None:
     _forked = _jax_has_started()
 
 
-# A child may be the first to import vbjax. The sign is then a JAX without its threads.
+# A child may be the first to import vbjax, so that no hook ran. It is then known by a JAX that has
+# started but has no threads.
 _forked = _jax_has_started() and _has_only_python_threads()
-if hasattr(os, "register_at_fork"):
+if hasattr(os, "register_at_fork"):  # Windows has no fork
     os.register_at_fork(after_in_child=_note_fork)

@@ -1,48 +1,102 @@
-"""Data frames and text as a user's function sees them. Each travels as one array of numbers."""
+"""Data frames and text as a user's function sees them.
+
+JAX traces only numbers, so a frame or an array of text travels as one array of numbers, with a
+`Schema` that says what they stand for. `frame_encoding` makes the two. Here they are joined again,
+into objects that offer a small part of pandas.
+"""
 
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Int, Shaped
+from numpy.typing import DTypeLike
 
+from vbjax.core.arrays import namespace
+from vbjax.core.types import AnyArray, Shape
 from vbjax.errors import InputError, listing, unknown_name
+
+TEXT_KIND = "O"
+TIME_KINDS = ("M", "m")
+"""NumPy's kinds of dates and of durations."""
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column's name and NumPy kind. Text is held as the codes of its `levels`, -1 if missing."""
+    """What the numbers of one column stand for.
+
+    Attributes:
+        name: The column's name.
+        kind: The NumPy kind of its type, such as "f". Text and categories have `TEXT_KIND`.
+        levels: The labels of text. Its numbers are positions among these, or -1 if missing.
+        has_missing: Whether any label is missing.
+    """
 
     name: Hashable
     kind: str
-    levels: tuple[Any, ...] = ()
-    has_gaps: bool = False
+    levels: tuple[Hashable, ...] = ()
+    has_missing: bool = False
 
-    def restore(self, numbers: Any) -> Any:
-        """The column in its own type, from the numbers that stand for it."""
-        if self.kind == "O":
+    @property
+    def is_text(self) -> bool:
+        """Whether the column holds text or categories."""
+        return self.kind == TEXT_KIND
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether the column's numbers are its own values."""
+        return not self.is_text and self.kind not in TIME_KINDS
+
+    def restore(self, numbers: Shaped[AnyArray, "..."]) -> "Shaped[AnyArray, '...'] | TextColumn":
+        """Return the column in its own type, from the numbers that stand for it."""
+        if self.is_text:
             return TextColumn(numbers.astype(int), self)
-        if self.kind in "Mm":
-            raise InputError(
-                f"The column {self.name!r} holds dates or durations. Give them as numbers, such "
-                "as (dates - dates.min()).dt.total_seconds()."
-            )
+        if self.kind in TIME_KINDS:
+            raise self._time_error()
         if self.kind == "f":
+            # One complex column makes the numbers of the whole frame complex.
             return numbers.real
-        return numbers.astype({"b": bool, "c": complex}.get(self.kind, int))
+        if self.kind == "c":
+            return numbers.astype(complex)
+        if self.kind == "b":
+            return numbers.astype(bool)
+        return numbers.astype(int)
 
-    def as_numbers(self, numbers: Any) -> Any:
-        """The column as part of a matrix, for which text must spell numbers."""
-        if self.kind not in "OMm":
+    def as_numbers(self, numbers: Shaped[AnyArray, "*rows"]) -> Shaped[AnyArray, "*rows"]:
+        """Return the column as part of a matrix, for which text must spell numbers."""
+        if self.is_numeric:
             return numbers
-        column = self.restore(numbers)
+        if self.kind in TIME_KINDS:
+            raise self._time_error()
+        codes = numbers.astype(int)
         try:
-            spelt = np.array([*self.levels, np.nan], float)
+            # A missing label has the code -1, and so takes the last value.
+            values = np.array([*self.levels, np.nan], float)
         except (TypeError, ValueError):
-            column.refuse()
-        return (jnp.asarray(spelt) if isinstance(numbers, jax.Array) else spelt)[column.numbers]
+            raise self.text_error() from None
+        if isinstance(numbers, jax.Array):
+            return jnp.asarray(values)[codes]
+        return values[codes]
+
+    def text_error(self) -> InputError:
+        """Return the error for text that is used as numbers."""
+        return InputError(
+            f"{self.name!r} holds text ({listing(self.levels, 3)}), and is used as numbers. "
+            "Index with its .cat.codes, compare it with a label, or leave it out."
+        )
+
+    def _time_error(self) -> InputError:
+        return InputError(
+            f"The column {self.name!r} holds dates or durations. Give them as numbers, such "
+            "as (dates - dates.min()).dt.total_seconds()."
+        )
+
+
+Schema: TypeAlias = Column | tuple[Column, ...]
+"""What the numbers of one array stand for: text, or the columns of a frame."""
 
 
 @jax.tree_util.register_dataclass
@@ -50,69 +104,74 @@ class Column:
 class TextColumn:
     """Text or categories, which can be compared with a label or turned into `codes`."""
 
-    numbers: Any
+    numbers: Int[AnyArray, "*rows"]
     column: Column = field(metadata={"static": True})
 
-    def __eq__(self, label: Any) -> Any:
+    # As in pandas, a comparison gives an array, where `object` promises a bool.
+    def __eq__(self, label: object) -> Bool[AnyArray, "*rows"]:  # type: ignore[override]
         return self.isin([label])
 
-    def __ne__(self, label: Any) -> Any:
+    def __ne__(self, label: object) -> Bool[AnyArray, "*rows"]:  # type: ignore[override]
         return ~self.isin([label])
 
-    def isin(self, labels: Iterable[Any]) -> Any:
-        """Where the text is one of `labels`."""
+    def isin(self, labels: Iterable[object]) -> Bool[AnyArray, "*rows"]:
+        """Return where the text is one of `labels`."""
         wanted = list(labels)
         if any(isinstance(label, TextColumn | jax.Array | np.ndarray) for label in wanted):
-            self.refuse()
-        codes = np.array([i for i, level in enumerate(self.column.levels) if level in wanted], int)
-        return (self.numbers[..., None] == codes).any(axis=-1)
+            raise self.column.text_error()
+        codes = [code for code, level in enumerate(self.column.levels) if level in wanted]
+        matches = self.numbers[..., None] == np.array(codes, int)
+        return matches.any(axis=-1)
 
     @property
     def cat(self) -> "TextColumn":
-        """So that `.cat.codes` works as in pandas."""
+        """The column itself, so that `.cat.codes` works as in pandas."""
         return self
 
     @property
-    def codes(self) -> Any:
+    def codes(self) -> Int[AnyArray, "*rows"]:
         """The position of each entry among the categories, or among the sorted labels."""
-        if self.column.has_gaps:
+        # As an index, the code -1 would silently pick the last entry.
+        if self.column.has_missing:
             raise InputError(
                 f"{self.column.name!r} has missing labels, which have no code. Drop those rows, "
                 "or give them a label."
             )
         return self.numbers
 
-    def refuse(self, *_: Any, **__: Any) -> NoReturn:
-        """Raise the error for text that is used as numbers."""
-        name = self.column.name
-        raise InputError(
-            f"{name!r} holds text ({listing(self.column.levels, 3)}), and is used as numbers. "
-            "Index with its .cat.codes, compare it with a label, or leave it out."
-        )
+    def _refuse_conversion(self, *args: object, **kwargs: object) -> NoReturn:
+        raise self.column.text_error()
 
-    __array__ = __jax_array__ = __index__ = refuse
+    __array__ = __jax_array__ = __index__ = _refuse_conversion
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class NamedColumns:
-    """A data frame, or one of its rows. The columns lie along the last axis of `numbers`."""
+    """A data frame, or one of its rows.
 
-    numbers: Any
+    Columns can be read as attributes, so each public name of this class hides a column.
+    """
+
+    numbers: Shaped[AnyArray, "*rows columns"]
     schema: tuple[Column, ...] = field(metadata={"static": True})
 
-    def __getitem__(self, name: Any) -> Any:
+    def __getitem__(self, name: object) -> Shaped[AnyArray, "..."] | TextColumn:
+        """Return one column in its own type, or a list of columns as a matrix."""
         if isinstance(name, list):
-            places = [self._place(one) for one in name]
-            schema = tuple(self.schema[place] for place in places)
-            return NamedColumns(self.numbers[..., np.array(places)], schema).to_numpy()
-        if not isinstance(name, str) and not (isinstance(name, tuple) and name in self):
+            positions = [self._position(one) for one in name]
+            schema = tuple(self.schema[position] for position in positions)
+            return NamedColumns(self.numbers[..., np.array(positions)], schema).to_numpy()
+        # A tuple can be a name of several levels. Any other index is meant for a matrix.
+        is_name = isinstance(name, str) or (isinstance(name, tuple) and name in self.columns)
+        if not is_name:
             raise TypeError("NamedColumns takes only the names of columns.")
-        place = self._place(name)
-        return self.schema[place].restore(self.numbers[..., place])
+        position = self._position(name)
+        return self.schema[position].restore(self.numbers[..., position])
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "schema" or name not in self:
+    def __getattr__(self, name: str) -> Shaped[AnyArray, "..."] | TextColumn:
+        # A copy has no schema yet while it is made, and looking for the columns would recurse.
+        if name.startswith("_") or name == "schema" or name not in self.columns:
             raise AttributeError(f"NamedColumns has no column or attribute {name!r}.")
         return self[name]
 
@@ -122,7 +181,9 @@ class NamedColumns:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(
+        self, dtype: DTypeLike | None = None, copy: bool | None = None
+    ) -> Shaped[np.ndarray, "*rows columns"]:
         # Without this, NumPy would iterate, and take the names of the columns for the values.
         matrix = self.to_numpy()
         if isinstance(matrix, jax.Array):
@@ -135,23 +196,23 @@ class NamedColumns:
         return [column.name for column in self.schema]
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> Shape:
         """The shape as a matrix."""
         return self.numbers.shape
 
     @property
-    def values(self) -> Any:
-        """See `to_numpy`."""
+    def values(self) -> Shaped[AnyArray, "*rows columns"]:
+        """All columns as one matrix, as from `to_numpy`."""
         return self.to_numpy()
 
-    def to_numpy(self) -> Any:
-        """All columns as one matrix."""
-        if all(column.kind not in "OMm" for column in self.schema):
+    def to_numpy(self) -> Shaped[AnyArray, "*rows columns"]:
+        """Return all columns as one matrix."""
+        if all(column.is_numeric for column in self.schema):
             return self.numbers
-        parts = [column.as_numbers(self.numbers[..., i]) for i, column in enumerate(self.schema)]
-        return (jnp if isinstance(self.numbers, jax.Array) else np).stack(parts, axis=-1)
+        columns = [column.as_numbers(self.numbers[..., i]) for i, column in enumerate(self.schema)]
+        return namespace(self.numbers).stack(columns, axis=-1)
 
-    def _place(self, name: Hashable) -> int:
+    def _position(self, name: object) -> int:
         names = self.columns
         if name not in names:
             raise unknown_name("column", name, map(str, names))
@@ -160,85 +221,21 @@ class NamedColumns:
         return names.index(name)
 
 
-Schema = Column | tuple[Column, ...]
-"""What the numbers of one array stand for: text, or the columns of a frame."""
-
-
-def encode(value: Any, name: str, axis: int | None) -> tuple[Any, Schema | None]:
-    """The numbers of a frame, a labelled row or an array of text. Other values stay as they are."""
-    is_pandas = hasattr(value, "iloc")
-    if is_pandas and value.ndim == 2 and value.shape[1] and axis in (None, 0, -2):
-        return _encode_frame(value)
-    if is_pandas and value.ndim == 1 and axis is None and _is_row(value):
-        row = value.to_frame().T
-        numbers, schema = _encode_frame(row.infer_objects() if value.dtype == object else row)
-        return numbers[0], schema
-    if getattr(getattr(value, "dtype", None), "kind", "") in ("O", "U", "S") and _is_text(value):
-        return _encode_text(value, name)
-    return value, None
-
-
-def view(numbers: Any, schema: Schema, by_name: bool) -> Any:
-    """What a function is given for these numbers: their columns and labels, or a plain array."""
+def view(
+    numbers: Shaped[AnyArray, "..."], schema: Schema, by_name: bool
+) -> Shaped[AnyArray, "..."] | TextColumn | NamedColumns:
+    """Return what a function gets for these numbers: their columns and labels, or a matrix."""
     if isinstance(schema, Column):
         return schema.restore(numbers) if by_name else schema.as_numbers(numbers)
-    table = NamedColumns(numbers, schema)
-    return table if by_name else table.to_numpy()
+    frame = NamedColumns(numbers, schema)
+    return frame if by_name else frame.to_numpy()
 
 
-def can_be_plain(schema: Schema) -> bool:
+def can_be_matrix(schema: Schema) -> bool:
     """Whether all that the schema describes can be read as numbers."""
+    width = 1 if isinstance(schema, Column) else len(schema)
     try:
-        view(np.zeros(1 if isinstance(schema, Column) else len(schema)), schema, by_name=False)
+        view(np.zeros(width), schema, by_name=False)
     except InputError:
         return False
     return True
-
-
-def _is_row(series: Any) -> bool:
-    """Whether a Series is labelled by names. One that is all text is rather a column."""
-    named = series.index.inferred_type == "string"
-    return named and (series.dtype.kind != "O" or not _is_all_text(series))
-
-
-def _is_all_text(series: Any) -> bool:
-    return all(isinstance(entry, str) for entry in series.dropna())
-
-
-def _is_text(value: Any) -> bool:
-    return any(isinstance(entry, str | bytes) for entry in np.asarray(value).flat)
-
-
-def _encode_frame(frame: Any) -> tuple[np.ndarray, tuple[Column, ...]]:
-    first, *others = set(frame.dtypes)
-    if not others and isinstance(first, np.dtype) and first.kind in "biufc":
-        return np.asarray(frame), tuple(Column(name, first.kind) for name in frame.columns)
-    encoded = [_encode_column(series, name) for name, series in frame.items()]
-    matrix = np.stack([numbers for numbers, _ in encoded], axis=-1)
-    return matrix, tuple(column for _, column in encoded)
-
-
-def _encode_column(series: Any, name: Hashable) -> tuple[np.ndarray, Column]:
-    if series.dtype.kind in "Mm":
-        return np.zeros(len(series)), Column(name, series.dtype.kind)
-    numbers = np.asarray(series)
-    if numbers.dtype == object:
-        try:
-            if _is_text(numbers):
-                return _encode_text(series, name)
-            numbers = series.to_numpy(dtype=float, na_value=np.nan)
-        except (TypeError, ValueError):
-            return _encode_text(series.astype(str), name)
-    return numbers, Column(name, numbers.dtype.kind)
-
-
-def _encode_text(value: Any, name: Hashable) -> tuple[np.ndarray, Column]:
-    import pandas as pd
-
-    if np.ma.isMaskedArray(value):
-        value = np.where(value.mask, np.array(None), value.data)
-    if isinstance(value, np.ndarray) and value.dtype.kind == "S":
-        value = np.char.decode(value)
-    labels = pd.Categorical(value if np.ndim(value) == 1 else np.ravel(value))
-    codes = labels.codes.astype(np.int64).reshape(np.shape(value))
-    return codes, Column(name, "O", tuple(labels.categories), bool((codes < 0).any()))

@@ -1,85 +1,136 @@
-"""Between a dict of named arrays and the flat blocks that the loop works on."""
+"""Convert between a dict of named parameters and the flat blocks that the loop works on."""
 
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
-import numpy as np
+from jaxtyping import Shaped
 
 from vbjax.core.arrays import namespace
 from vbjax.core.records import record, static
+from vbjax.core.types import ArrayT, Shape
 from vbjax.errors import InputError, listing, unknown_name
 
-Names = str | Sequence[str]
+Names: TypeAlias = str | Sequence[str]
+"""The name of one parameter, or those of several."""
 
 
 @record
 class Layout:
-    """The parameters' shapes, in the user's order, and their blocks, in the order of a sweep."""
+    """Where each parameter lies in the flat blocks.
 
-    shapes: tuple[tuple[str, tuple[int, ...]], ...] = static()
+    Attributes:
+        shapes: The name and the shape of each parameter, in the user's order.
+        blocks: The names in each block. The blocks are in the order of a sweep.
+        points: For each block, whether it is held as a point and not as a Gaussian.
+    """
+
+    shapes: tuple[tuple[str, Shape], ...] = static()
     blocks: tuple[tuple[str, ...], ...] = static()
     points: tuple[bool, ...] = static()
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """The number of parameters in each block."""
-        return tuple(sum(self.size(name) for name in block) for block in self.blocks)
+        """The number of entries in each block."""
+        return tuple(sum(map(self.size, block)) for block in self.blocks)
 
     def size(self, name: str) -> int:
-        """The number of entries of one parameter."""
+        """Return the number of entries of one parameter."""
         return math.prod(dict(self.shapes)[name])
 
-    def flatten(self, params: Mapping[str, Any], batch: tuple[int, ...] = ()) -> Any:
-        """The blocks end to end, along the last axis."""
-        rows = [params[name].reshape(*batch, self.size(name)) for b in self.blocks for name in b]
-        return namespace(*rows).concatenate(rows, axis=-1)
+    def flatten(
+        self, params: Mapping[str, Shaped[ArrayT, "..."]], batch: Shape = ()
+    ) -> Shaped[ArrayT, "*batch entries"]:
+        """Return the blocks end to end on the last axis, after axes of the shape `batch`."""
+        names = [name for block in self.blocks for name in block]
+        pieces = [params[name].reshape(*batch, self.size(name)) for name in names]
+        return namespace(pieces).concatenate(pieces, axis=-1)
 
-    def unflatten(self, parts: Sequence[Any]) -> dict[str, Any]:
-        """The named arrays in `parts`, which holds one array for each block."""
-        found: dict[str, Any] = {}
+    def unflatten(
+        self, parts: Sequence[Shaped[ArrayT, "*batch _"]]
+    ) -> dict[str, Shaped[ArrayT, "..."]]:
+        """Return the parameters in the user's order, from one flat array for each block."""
+        pieces: dict[str, ArrayT] = {}
         for block, part in zip(self.blocks, parts, strict=True):
-            pieces = split(part, [self.size(name) for name in block])
-            found.update(zip(block, pieces, strict=True))
-        return {name: found[name].reshape(found[name].shape[:-1] + s) for name, s in self.shapes}
+            sizes = [self.size(name) for name in block]
+            pieces.update(zip(block, split(part, sizes), strict=True))
+        params = {}
+        for name, shape in self.shapes:
+            batch = pieces[name].shape[:-1]
+            params[name] = pieces[name].reshape(batch + shape)
+        return params
 
 
-def split(flat: Any, sizes: Sequence[int], axis: int = -1) -> tuple[Any, ...]:
-    """Cut the last axis, or with `axis=0` the first, into pieces of these sizes."""
-    spans = map(slice, np.cumsum([0, *sizes])[:-1].tolist(), np.cumsum(sizes, dtype=int).tolist())
-    return tuple(flat[..., span] if axis else flat[span] for span in spans)
+def split(
+    flat: Shaped[ArrayT, "*batch entries"], sizes: Sequence[int]
+) -> tuple[Shaped[ArrayT, "*batch _"], ...]:
+    """Cut the last axis into pieces of these sizes."""
+    pieces = []
+    start = 0
+    for size in sizes:
+        stop = start + int(size)
+        pieces.append(flat[..., start:stop])
+        start = stop
+    return tuple(pieces)
+
+
+class _Block(NamedTuple):
+    names: tuple[str, ...]
+    is_point: bool
 
 
 def make_layout(
-    shapes: Mapping[str, tuple[int, ...]], blocks: str | Sequence[Names], point: Names
+    shapes: Mapping[str, Shape], blocks: str | Sequence[Names] | None, point: Names | None
 ) -> Layout:
-    """Group the parameters. Names in neither `blocks` nor `point` share one more Gaussian block."""
-    blocks, point = () if blocks is None else blocks, () if point is None else point
-    gaussian = [_names(block) for block in ([blocks] if isinstance(blocks, str) else blocks)]
-    counts = Counter(name for block in (*gaussian, _names(point)) for name in block)
-    for name in counts:
+    """Group the parameters into blocks, as a user's `blocks` and `point` ask.
+
+    Each item of `blocks` is a Gaussian block, and the names in `point` share one point block. Names
+    in neither share one more Gaussian block.
+    """
+    if isinstance(blocks, str):
+        blocks = [blocks]
+    gaussian = [] if blocks is None else [_as_names(block) for block in blocks]
+    point_names = () if point is None else _as_names(point)
+
+    mentioned = [name for block in (*gaussian, point_names) for name in block]
+    _refuse_unknown_or_repeated(mentioned, shapes)
+    if not all(gaussian):
+        raise InputError("An item of blocks is empty. Give it a name, or remove it.")
+
+    ordered = [_Block(names, is_point=False) for names in gaussian]
+    remaining = tuple(name for name in shapes if name not in mentioned)
+    if remaining:
+        ordered.append(_Block(remaining, is_point=False))
+    if point_names:
+        ordered.append(_Block(point_names, is_point=True))
+    # The largest block steps last, so that the others can share one evaluation of its terms.
+    ordered.sort(key=lambda block: sum(math.prod(shapes[name]) for name in block.names))
+    return Layout(
+        shapes=tuple(shapes.items()),
+        blocks=tuple(block.names for block in ordered),
+        points=tuple(block.is_point for block in ordered),
+    )
+
+
+def _as_names(given: object) -> tuple[str, ...]:
+    """The names of one block, from a name or a list of names."""
+    if isinstance(given, str):
+        return (given,)
+    if isinstance(given, Iterable):
+        names = tuple(given)
+        if all(isinstance(name, str) for name in names):
+            return names
+    raise InputError(f"A block is a name or a list of names, not {given!r}.")
+
+
+def _refuse_unknown_or_repeated(names: Sequence[str], shapes: Mapping[str, Shape]) -> None:
+    for name in names:
         if name not in shapes:
             raise unknown_name("parameter", name, shapes)
-    if repeated := [name for name, count in counts.items() if count > 1]:
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
         raise InputError(
             f"{listing(repeated)} is named more than once in blocks and point. "
             "Give each parameter one block."
         )
-    if not all(gaussian):
-        raise InputError("An item of blocks is empty. Give it a name, or remove it.")
-    gaussian.append(tuple(name for name in shapes if name not in counts))
-    groups = [(block, False) for block in gaussian] + [(_names(point), True)]
-    # The largest block steps last, so that the others can share one evaluation of its terms.
-    groups.sort(key=lambda group: sum(math.prod(shapes[name]) for name in group[0]))
-    names, points = zip(*(group for group in groups if group[0]), strict=True)
-    return Layout(shapes=tuple(shapes.items()), blocks=names, points=points)
-
-
-def _names(names: Any) -> tuple[str, ...]:
-    listed = (
-        tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
-    )
-    if not all(isinstance(name, str) for name in listed):
-        raise InputError(f"A block is a name or a list of names, not {names!r}.")
-    return listed

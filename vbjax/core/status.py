@@ -1,15 +1,35 @@
-"""How a fit ended."""
+"""The statuses with which a fit can end, and what each means."""
 
 from enum import IntEnum
-from typing import Any
+from typing import TYPE_CHECKING, overload
+
+if TYPE_CHECKING:
+    from vbjax.core.types import AnyArray, ArrayT
 
 
 class Status(IntEnum):
     """How a fit ended. The codes are written to status maps, and never change.
 
+    A single fit has a `Status`, and a batch has an array of these codes. `Fit.converged` is true
+    for CONVERGED and BOUNDARY.
+
+    Attributes:
+        NOT_FITTED: The voxel is outside the mask.
+        CONVERGED: The results can be used.
+        BOUNDARY: The optimum is at an edge. The estimates can be used, but not the uncertainty
+            across that edge.
+        MAX_ITERATIONS: The fit was still moving at the last iteration.
+        STALLED: No step improves the energy, yet its gradient is not zero.
+        INDEFINITE: The energy is flat or curves upward in some direction.
+        NON_FINITE: The energy or one of its derivatives is NaN or infinite.
+        BAD_DATA: The data are constant, or hold NaN or infinite samples.
+
     Examples:
-        >>> Status(3).name
+        >>> import vbjax as vb
+        >>> vb.Status(3).name
         'MAX_ITERATIONS'
+        >>> vb.Status.CONVERGED.message
+        'The results can be used.'
     """
 
     NOT_FITTED = 0
@@ -27,8 +47,12 @@ class Status(IntEnum):
         return _MESSAGES[self]
 
 
-def is_usable(status: Any) -> Any:
-    """True where a status code is CONVERGED or BOUNDARY."""
+@overload
+def is_usable(status: int) -> bool: ...
+@overload
+def is_usable(status: "ArrayT") -> "ArrayT": ...
+def is_usable(status: "int | AnyArray") -> "bool | AnyArray":
+    """Return where a status code, or an array of them, is CONVERGED or BOUNDARY."""
     return (status == Status.CONVERGED.value) | (status == Status.BOUNDARY.value)
 
 

@@ -1,12 +1,13 @@
 """Named types for arrays and trees.
 
 An array's annotation gives its shape, as in `Float[Array, "scans voxels"]`. Axes of one name have
-one length within a call, `*batch` stands for any leading axes, and a lone name follows a space, so
-that linters do not take it for a variable. The quick tests check these shapes at run time.
+one length within a call, `*batch` stands for any leading axes, and `#` lets an axis broadcast. A
+shape that would read as Python, such as " n" or " n *lanes", begins with a space, so that linters
+do not take it for variables. The quick tests check these shapes at run time.
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
@@ -20,12 +21,25 @@ else:
     # NumPy gives a scalar where JAX gives an array without axes.
     AnyArray = Array | np.ndarray | np.generic
 
+# A NumPy array in a plain call, which is what type checkers see. Under a caller's `jit`, `vmap` or
+# `grad` it is an array of JAX, so the checks at run time accept both.
+if TYPE_CHECKING:
+    HostArray: TypeAlias = np.ndarray
+else:
+    HostArray = AnyArray
+
+ArrayT = TypeVar("ArrayT", Array, np.ndarray, AnyArray)
+"""For code that gives back the kind of array that it was given."""
+
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
 Count: TypeAlias = Int[Array, ""]
 
 Params: TypeAlias = dict[str, Float[AnyArray, "..."]]
 """Parameters by name, each in its own shape, after any batch axes."""
+
+HostParams: TypeAlias = dict[str, Float[HostArray, "..."]]
+"""`Params` as a user gets them back."""
 
 GivenParams: TypeAlias = Mapping[str, ArrayLike]
 """Parameters by name as a user gives them, before they are checked."""
