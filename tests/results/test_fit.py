@@ -73,6 +73,7 @@ def test_summaries(fit, fits):
     assert vb.Status.NON_FINITE.message in fits.summary()
 
 
+@pytest.mark.quick
 def test_status_codes_are_fixed():
     names = "NOT_FITTED CONVERGED BOUNDARY MAX_ITERATIONS STALLED INDEFINITE NON_FINITE BAD_DATA"
     assert [vb.Status(code).name for code in range(8)] == names.split()

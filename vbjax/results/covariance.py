@@ -1,58 +1,81 @@
-"""Posterior covariances, kept in the smallest form that a model allows."""
+"""Posterior covariances, kept in the smallest form that a model allows.
 
-import numbers
+A `Fit` asks only for the covariance `between` two parameters. So a model can keep one matrix for
+each block, or factors that all voxels share, and need never form the whole matrix.
+"""
+
 from collections.abc import Sequence
-from typing import Any, NoReturn, Protocol
+from typing import NoReturn, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from vbjax.core.arrays import namespace
 from vbjax.core.layout import Layout, split
 from vbjax.core.records import record, static
+from vbjax.core.types import AnyArray, ArrayT, HostArray, Params
 from vbjax.errors import InputError
 
 
+@runtime_checkable
 class Covariance(Protocol):
-    """Whatever can give the covariance of named parameters."""
+    """Anything that can give the covariance of named parameters."""
 
-    def between(self, first: str, second: str) -> Any:
-        """The covariance of two flattened parameters, with any batch axes first."""
+    def between(self, first: str, second: str) -> Float[AnyArray, "*batch rows columns"]:
+        """Return the covariance of two flattened parameters, with any batch axes first."""
 
 
 @record
 class BlockCovariance:
-    """One matrix for each block of `layout`. Blocks are independent."""
+    """A `Covariance` with one matrix for each block of `layout`. Blocks are independent."""
 
     layout: Layout
-    matrices: tuple[Any, ...]
+    matrices: tuple[Float[AnyArray, "*batch _ _"], ...]
 
-    def between(self, first: str, second: str) -> Any:
+    def between(self, first: str, second: str) -> Float[AnyArray, "*batch rows columns"]:
+        """Return the covariance of two flattened parameters, which is zero across blocks."""
         for block, matrix in zip(self.layout.blocks, self.matrices, strict=True):
             if first in block and second in block:
-                sizes = [self.layout.size(name) for name in block]
-                columns = split(matrix, sizes)[block.index(second)]
-                return split(columns.swapaxes(-1, -2), sizes)[block.index(first)].swapaxes(-1, -2)
-        return independent(self.matrices[0], self.layout.size(first), self.layout.size(second))
+                return matrix[..., self._span(block, first), self._span(block, second)]
+        # Any block shows the batch axes and the type.
+        example = self.matrices[0]
+        shape = (*example.shape[:-2], self.layout.size(first), self.layout.size(second))
+        return namespace(example).zeros(shape, example.dtype)
 
-    def sd(self) -> dict[str, Any]:
-        """The marginal standard deviations."""
+    def sd(self) -> Params:
+        """Return the marginal standard deviations, by name."""
         return self.layout.unflatten([marginal_sd(matrix) for matrix in self.matrices])
+
+    def _span(self, block: tuple[str, ...], name: str) -> slice:
+        """The rows, or the columns, of a parameter in the matrix of its block."""
+        earlier = block[: block.index(name)]
+        start = sum(map(self.layout.size, earlier))
+        return slice(start, start + self.layout.size(name))
 
 
 @record
 class NoCovariance:
-    """Stands for a covariance that is not there, and tells the `reason`."""
+    """Stands for a `Covariance` that is not there. Asking for it raises an error."""
 
     reason: str = static()
 
     def between(self, first: str, second: str) -> NoReturn:
+        """Raise an `InputError` that gives the `reason`."""
         raise InputError(self.reason)
 
 
-def spread(layout: Layout, matrices: Sequence[Any], sd: Any) -> tuple[Covariance, dict[str, Any]]:
-    """The covariance and the SDs by name, from the blocks' `matrices`, or else the flat `sd`."""
+def spread(
+    layout: Layout,
+    matrices: Sequence[Float[AnyArray, "*batch _ _"]],
+    sd: Float[AnyArray, "*batch entries"] | None,
+) -> tuple[Covariance, Params]:
+    """Return the covariance and the SDs by name, from the blocks' `matrices`.
+
+    If the matrices were not kept, the flat `sd` is given in their place.
+    """
     if sd is None:
         covariance = BlockCovariance(layout=layout, matrices=tuple(matrices))
         return covariance, covariance.sd()
@@ -60,38 +83,44 @@ def spread(layout: Layout, matrices: Sequence[Any], sd: Any) -> tuple[Covariance
     return NoCovariance(reason=reason), layout.unflatten(split(sd, layout.sizes))
 
 
-def independent(like: Any, rows: int, columns: int) -> Any:
-    """Zeros, with the batch axes and type of the matrices `like`."""
-    return namespace(like).zeros((*like.shape[:-2], rows, columns), like.dtype)
-
-
-def marginal_sd(matrix: Any) -> Any:
-    """The roots of the diagonal."""
+def marginal_sd(matrix: Float[ArrayT, "*batch n n"]) -> Float[ArrayT, "*batch n"]:
+    """Return the standard deviations of a covariance matrix: the square roots of its diagonal."""
     return root(namespace(matrix).diagonal(matrix, axis1=-2, axis2=-1))
 
 
-def root(variance: Any) -> Any:
-    """The square root, with a derivative of zero where a parameter is fixed."""
+def root(variance: Float[ArrayT, "*shape"]) -> Float[ArrayT, "*shape"]:
+    """Return the square root of variances, with a derivative of zero where a parameter is fixed."""
     xp = namespace(variance)
-    return xp.where(variance == 0, 0, xp.sqrt(xp.where(variance == 0, 1, variance)))
+    is_fixed = variance == 0
+    # JAX differentiates both branches of a `where`, and the slope of the root at zero is infinite.
+    nonzero = xp.where(is_fixed, 1, variance)
+    return xp.where(is_fixed, 0, xp.sqrt(nonzero))
 
 
-def joined(covariance: Covariance, names: Sequence[str]) -> Any:
-    """The covariance of these parameters, flattened and joined in order."""
-    tiles = [[covariance.between(first, second) for second in names] for first in names]
-    return namespace(tiles).block(tiles)
+def joint_covariance(
+    covariance: Covariance, names: Sequence[str]
+) -> Float[HostArray, "*batch entries entries"]:
+    """Return the covariance of these parameters, flattened and joined in order."""
+    rows = []
+    for first in names:
+        rows.append([covariance.between(first, second) for second in names])
+    return namespace(rows).block(rows)
 
 
-def as_key(key: Any) -> jax.Array:
-    """A JAX random key, from a key or a seed."""
-    return jax.random.key(int(key)) if isinstance(key, numbers.Integral) else key
+def as_key(key: int | np.integer | Array) -> Array:
+    """Return a JAX random key, from a key or a seed."""
+    return jax.random.key(int(key)) if isinstance(key, int | np.integer) else key
 
 
-def square_root(matrix: Any) -> jax.Array:
-    """A factor R with R Rᵀ = `matrix`, which may be singular and of any scale."""
+def square_root(matrix: Float[AnyArray, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """Return a factor R with R Rᵀ = `matrix`, which may be singular and of any scale."""
     sd = marginal_sd(jnp.asarray(matrix))
-    unit = jnp.where(sd > 0, sd, 1)
-    ridge = jnp.where(sd > 0, 64 * sd.shape[-1] * np.finfo(sd.dtype).eps, 1)
-    correlation = matrix / unit[..., None] / unit[..., None, :]
-    identity = jnp.eye(sd.shape[-1], dtype=sd.dtype)
+    size = sd.shape[-1]
+    is_free = sd > 0
+    scale = jnp.where(is_free, sd, 1)
+    # Cholesky needs a definite matrix, so the correlations get a ridge of the size of rounding.
+    # A fixed entry gets a 1, which its SD of zero takes out of the result again.
+    ridge = jnp.where(is_free, 64 * size * np.finfo(sd.dtype).eps, 1)
+    correlation = matrix / scale[..., None] / scale[..., None, :]
+    identity = jnp.eye(size, dtype=sd.dtype)
     return sd[..., None] * jnp.linalg.cholesky(correlation + ridge[..., None] * identity)

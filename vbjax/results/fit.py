@@ -1,175 +1,227 @@
-"""`Fit`, the result of every model, and its file."""
+"""`Fit`, the result of every model: how it is read, saved, opened and handed to the user."""
 
 import dataclasses
 import math
 import os
 import warnings
+from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from vbjax._version import __version__
 from vbjax.core import records, runtime
 from vbjax.core.layout import split
 from vbjax.core.records import Info, record, static
 from vbjax.core.status import Status, is_usable
-from vbjax.core.validation import positive_integer
-from vbjax.errors import FitWarning, InputError, unknown_name
+from vbjax.core.types import ArrayTree, HostArray, HostParams, Shape
+from vbjax.core.validation import one_of, positive_integer
+from vbjax.errors import FitWarning, InputError
 from vbjax.files.atomic import PathLike
 from vbjax.files.store import read_store, write_store
-from vbjax.results.covariance import Covariance, as_key, joined, square_root
+from vbjax.results.covariance import Covariance, as_key, joint_covariance, square_root
+from vbjax.results.notes import MOST_NON_GAUSSIANITY as MOST_NON_GAUSSIANITY
+from vbjax.results.notes import notes_on
 from vbjax.results.summary import as_frame, as_html, as_text
 
-FORMAT, FORMAT_VERSION = "vbjax fit", 1
-MOST_NON_GAUSSIANITY = 3.0
-"""Good fits of posteriordb stay below 2, and those with SDs far too wide are above 8."""
-MOST_PARETO_K = 0.7
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = "vbjax fit"
+FORMAT_VERSION = 1
 
 
 @record
 class Fit:
-    """A Gaussian posterior and a free energy. In a batch, the items are on every first axis.
+    """A Gaussian posterior and a free energy, for one fit or for a batch.
+
+    In a batch the items are on the first axis of every array, and `fit[index]` picks some. In a
+    single fit, the numbers that describe the whole fit are NumPy scalars.
 
     Attributes:
-        mean, sd: Dicts shaped like the parameters. For a point, `sd` is its standard error,
+        mean: The posterior means, in a dict shaped like the parameters.
+        sd: The posterior standard deviations, likewise. For a point this is its standard error,
             with the Gaussian blocks integrated out.
-        free_energy: The approximate log evidence (Friston et al. 2007, A4.8).
+        free_energy: The approximate log evidence (A4.8).
         adjusted_free_energy: The same with the Occam term of the point block (A4.26, A4.31).
-        status: A `Status` code for each fit. Check it, or `converged`, before using the rest.
+        status: The `Status` of a single fit, or the code of each item. Check it, or `converged`,
+            before using the rest.
         iterations: The number of sweeps over the blocks.
-        info: How the fit was made.
-        noise, noise_sd: For models with Gaussian noise, its parameters in natural units.
+        info: How the fit was made, in a read-only dict.
+        noise: For models with Gaussian noise, its parameters in natural units.
+        noise_sd: The standard deviations of those.
         history: On request, `mean` and `free_energy` at the start of each sweep.
         optima: With several `starts`, how many different optima they found.
+        pareto_k: With `importance_draws`, the check of the Laplace approximation. Below 0.5 it is
+            good; above 0.7 neither it nor the corrections hold.
+        corrected_log_evidence: The log evidence from those weighted draws.
         non_gaussianity: The largest factor by which the energy's fall at ±2 SD differs from a
             Gaussian's: 1 at best, and doubtful above 3. A batch has it with `check=True`.
-        pareto_k, corrected_log_evidence: With `importance_draws`, the check of the Laplace
-            approximation. Below 0.5 it is good; above 0.7 neither it nor the correction holds.
-        corrected_mean, corrected_sd, effective_draws: The moments of those weighted draws, shaped
-            like `mean`, and how many independent draws they are worth.
+        corrected_mean: The means of the weighted draws, shaped like `mean`.
+        corrected_sd: Their standard deviations.
+        effective_draws: How many independent draws the weighted ones are worth.
+
+    References:
+        Friston et al. (2007), whose equations are cited above. Pareto k is that of Vehtari et al.
+        (2024).
+
+    Examples:
+        >>> import vbjax as vb
+        >>> def energy(params, y):
+        ...     return -((y - params["level"]) ** 2).sum() / 2
+        >>> fit = vb.fit(energy, {"level": 0.0}, [1.0, 2.0, 3.0, 6.0])
+        >>> print(fit.status.name, fit.mean["level"].round(2), fit.sd["level"].round(2))
+        CONVERGED 3.0 0.5
+        >>> lower, upper = fit.interval(0.95)["level"]
+        >>> print(lower.round(2), upper.round(2))
+        2.02 3.98
     """
 
-    mean: dict[str, Any]
-    sd: dict[str, Any]
-    free_energy: Any
-    adjusted_free_energy: Any
-    status: Any
-    iterations: Any
+    mean: dict[str, Float[np.ndarray, "..."]]
+    sd: dict[str, Float[np.ndarray, "..."]]
+    free_energy: Float[np.ndarray, "*batch"]
+    adjusted_free_energy: Float[np.ndarray, "*batch"]
+    status: Int[np.ndarray, "*batch"]
+    iterations: Int[np.ndarray, "*batch"]
     info: Info = static()
-    noise: dict[str, Any] | None = None
-    noise_sd: dict[str, Any] | None = None
-    history: dict[str, Any] | None = None
-    optima: Any = None
-    pareto_k: Any = None
-    corrected_log_evidence: Any = None
-    non_gaussianity: Any = None
-    corrected_mean: dict[str, Any] | None = None
-    corrected_sd: dict[str, Any] | None = None
-    effective_draws: Any = None
+    noise: dict[str, Float[np.ndarray, "..."]] | None = None
+    noise_sd: dict[str, Float[np.ndarray, "..."]] | None = None
+    history: dict[str, ArrayTree] | None = None
+    optima: Int[np.ndarray, "*batch"] | None = None
+    pareto_k: Float[np.ndarray, "*batch"] | None = None
+    corrected_log_evidence: Float[np.ndarray, "*batch"] | None = None
+    non_gaussianity: Float[np.ndarray, "*batch"] | None = None
+    corrected_mean: dict[str, Float[np.ndarray, "..."]] | None = None
+    corrected_sd: dict[str, Float[np.ndarray, "..."]] | None = None
+    effective_draws: Float[np.ndarray, "*batch"] | None = None
     _covariance: Covariance
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> Bool[HostArray, "*batch"]:
         """True where the fit can be used: its status is CONVERGED or BOUNDARY."""
         usable = is_usable(self.status)
+        # A `Status` gives Python's bool, of which `~` is not the negation.
         return np.bool_(usable) if isinstance(usable, bool) else usable
 
     @property
-    def _batch_shape(self) -> tuple[int, ...]:
+    def _batch_shape(self) -> Shape:
         return np.shape(self.status)
 
-    def cov(self, *names: str) -> Any:
-        """The covariance of these parameters (by default all), flattened and joined in order."""
+    def cov(self, *names: str) -> Float[HostArray, "*batch entries entries"]:
+        """Return the posterior covariance of some parameters, or of all.
+
+        Args:
+            *names: The parameters. By default these are all, in the order of `mean`.
+
+        Returns:
+            One matrix over their entries, flattened and joined in order, after any batch axis.
+
+        Raises:
+            InputError: If a name is unknown, or if the covariances were not kept.
+        """
         for name in names:
-            if name not in self.mean:
-                raise unknown_name("parameter", name, self.mean)
-        return joined(self._covariance, names or self.info["parameters"])
+            one_of(name, self.mean, "parameter")
+        return joint_covariance(self._covariance, names or self.info["parameters"])
 
-    def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """The central credible interval of each parameter, as (lower, upper)."""
+    def interval(
+        self, level: float = 0.95
+    ) -> dict[str, tuple[Float[HostArray, "..."], Float[HostArray, "..."]]]:
+        """Return the central credible interval of each parameter.
+
+        Args:
+            level: The probability within the interval.
+
+        Returns:
+            For each name the pair (lower, upper), both shaped like its `mean`.
+
+        Raises:
+            InputError: If `level` is not between 0 and 1.
+        """
         z = normal_quantile(level)
-        return {k: (m - z * self.sd[k], m + z * self.sd[k]) for k, m in self.mean.items()}
+        intervals = {}
+        for name, mean in self.mean.items():
+            half_width = z * self.sd[name]
+            intervals[name] = (mean - half_width, mean + half_width)
+        return intervals
 
-    def sample(self, key: Any, n: int = 1) -> dict[str, Any]:
-        """`n` draws of each parameter, on the axis after any batch axis. `key` may be a seed."""
-        names, batch = self.info["parameters"], self._batch_shape
+    def sample(self, key: int | jax.Array, n: int = 1) -> HostParams:
+        """Draw from the posterior, with its correlations.
+
+        Args:
+            key: A JAX random key, or an integer seed.
+            n: The number of draws.
+
+        Returns:
+            The draws of each parameter, on the axis after any batch axis.
+
+        Raises:
+            InputError: If `n` is not a positive integer, or if the covariances were not kept.
+        """
+        names = self.info["parameters"]
+        batch = self._batch_shape
         shapes = [np.shape(self.mean[name])[len(batch) :] for name in names]
+        sizes = [math.prod(shape) for shape in shapes]
+        draws: ArrayTree = {}
         with runtime.precision():
             root = square_root(self.cov())
-            size = (*batch, positive_integer(n, "n"), root.shape[-1])
-            offsets = jax.random.normal(as_key(key), size, root.dtype) @ root.swapaxes(-1, -2)
-            pieces = split(offsets, [math.prod(shape) for shape in shapes])
-            draws = {
-                name: piece.reshape(*batch, n, *shape)
-                + jnp.expand_dims(self.mean[name], len(batch))
-                for name, piece, shape in zip(names, pieces, shapes, strict=True)
-            }
+            count = positive_integer(n, "n")
+            white = jax.random.normal(as_key(key), (*batch, count, sum(sizes)), root.dtype)
+            offsets = white @ root.swapaxes(-1, -2)
+            for name, shape, offset in zip(names, shapes, split(offsets, sizes), strict=True):
+                mean = jnp.expand_dims(self.mean[name], len(batch))
+                draws[name] = offset.reshape(*batch, count, *shape) + mean
         return to_host(draws)
 
     def summary(self) -> str:
-        """A table of the posterior; for a batch, its quartiles over the usable fits."""
+        """Describe the fit in text.
+
+        Returns:
+            The method, the status and any notes, above a table of the posterior. For a batch, the
+            table holds the quartiles over the usable fits.
+        """
         return as_text(self)
 
-    def to_frame(self) -> Any:
-        """A pandas DataFrame: a row for each entry with its 95% interval, or for each item."""
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the estimates as a pandas DataFrame.
+
+        Returns:
+            For a single fit, a row for each entry, with its mean, SD and 95% interval. For a batch,
+            a row for each item, with the means, the SDs, the free energies and the status.
+        """
         return as_frame(self)
 
     def _repr_html_(self) -> str:
         return as_html(self)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the fit to one file, which `vbjax.load` opens."""
-        if not overwrite and os.path.exists(path) and os.path.getsize(path):
+        """Write the fit to one file, which `vbjax.load` opens.
+
+        Args:
+            path: The name of the file, to which nothing is added. It is a NumPy `.npz` archive.
+            overwrite: Whether to replace an existing file. If writing fails, that file is kept.
+
+        Raises:
+            FileExistsError: If the file exists and is not empty, unless `overwrite` is set.
+        """
+        if not overwrite and os.path.exists(path) and os.path.getsize(path) > 0:
             raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
         arrays: dict[str, np.ndarray] = {}
-        write_store(path, FORMAT, FORMAT_VERSION, records.encode(self, arrays), arrays)
+        description = records.encode(self, arrays)
+        write_store(path, FORMAT, FORMAT_VERSION, description, arrays)
 
-    def __getitem__(self, index: Any) -> Self:
-        """Some items of a batch, by number, slice or mask."""
+    def __getitem__(self, index: int | np.integer | slice | Sequence[int] | np.ndarray) -> Self:
+        """Return some items of a batch, by number, slice or mask. One number gives a single fit."""
         if np.ndim(self.status) == 0 or isinstance(index, str):
             raise TypeError("Only a batch of fits has items. For a parameter, use fit.mean[name].")
         return as_single(records.map_items(lambda array: array[index], self))
 
     def _notes(self) -> list[str]:
-        """What a user should know before trusting the fit, besides its status."""
-        doubts = []
-        if self.optima is not None:
-            note = "The starts found different optima{}. This is the best by free energy."
-            doubts.append((self.optima > 1, note))
-        # At a boundary, the status already says that some uncertainty does not hold.
-        inside = self.status == Status.CONVERGED.value
-        if self.non_gaussianity is not None:
-            size = "" if np.ndim(self.status) else f"{float(self.non_gaussianity):.3g}, "
-            note = (
-                f"The posterior is far from Gaussian{{}}: non_gaussianity is {size}above "
-                f"{MOST_NON_GAUSSIANITY:g}, so the SDs and the free energy may be wrong. "
-                "Try a transform or a tighter prior, and check with importance_draws."
-            )
-            doubts.append((self.non_gaussianity > MOST_NON_GAUSSIANITY, note))
-        if self.pareto_k is not None:
-            note = (
-                f"Pareto k is above {MOST_PARETO_K}{{}}: the posterior is far from Gaussian, and "
-                "the corrections do not hold. Try a transform, or one joint block."
-            )
-            doubts.append((self.pareto_k > MOST_PARETO_K, note))
-        for name in self.info.get("point", ()):
-            if name in self.sd and self.info.get("blocks"):
-                own_axes = tuple(range(np.ndim(self.status), np.ndim(self.sd[name])))
-                unknown = np.isnan(self.sd[name]).any(axis=own_axes)
-                note = (
-                    "The points have no standard errors{}: with the Gaussian blocks integrated "
-                    "out, the data do not determine them. Give them priors, or remove some."
-                )
-                doubts.append((inside & unknown, note))
-                break  # they share one block, so one tells for all
-        return [
-            note.format(f" in {int(np.sum(where)):,} fits" if np.ndim(where) else "")
-            for where, note in doubts
-            if np.any(where)
-        ]
+        """What a user should know before trusting the fit. A kind of fit can add its own."""
+        return notes_on(self)
 
     def __repr__(self) -> str:
         batch = f", batch of shape {np.shape(self.status)}" if np.ndim(self.status) else ""
@@ -177,48 +229,81 @@ class Fit:
 
 
 F = TypeVar("F", bound=Fit)
+Tree = TypeVar("Tree")
 
 
 def load(path: PathLike) -> Fit:
-    """Open a file that `Fit.save` wrote, with this or any earlier version of vbjax."""
-    return records.decode(*read_store(path, FORMAT, FORMAT_VERSION), path)
+    """Open a file that `Fit.save` wrote, with this or any earlier version of vbjax.
+
+    Args:
+        path: The file. It holds only arrays and JSON, so nothing is unpickled.
+
+    Returns:
+        The fit, of the class that was saved.
+
+    Raises:
+        InputError: If the file is damaged, is not a fit, or needs a later version of vbjax.
+        OSError: If it cannot be opened.
+
+    Examples:
+        >>> import tempfile
+        >>> import vbjax as vb
+        >>> def energy(params, y):
+        ...     return -((y - params["level"]) ** 2).sum() / 2
+        >>> fit = vb.fit(energy, {"level": 0.0}, [1.0, 2.0, 3.0, 6.0])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/fit.npz")
+        ...     print(vb.load(f"{folder}/fit.npz").mean["level"].round(2))
+        3.0
+    """
+    description, arrays = read_store(path, FORMAT, FORMAT_VERSION)
+    return records.decode(description, arrays, source=path)
 
 
 def normal_quantile(level: float) -> float:
-    """The half-width, in SDs, of a normal interval with this probability."""
+    """Return the half-width, in SDs, of a central normal interval with this probability."""
     if not 0 < level < 1:
         raise InputError(f"level is a probability between 0 and 1, such as 0.95, not {level}.")
     return NormalDist().inv_cdf(0.5 + level / 2)
 
 
-def make_info(**entries: Any) -> Info:
-    """A fit's `info`."""
+def make_info(**entries: object) -> Info:
+    """Return a fit's `info`, stamped with the version of vbjax."""
     return Info(entries, version=__version__)
 
 
-def to_host(value: Any) -> Any:
-    """NumPy arrays in a plain call; JAX values under a caller's transformation."""
+def to_host(value: Tree) -> Tree:
+    """Copy a tree's arrays to NumPy. Under a caller's transformation they stay as they are."""
     return value if runtime.is_traced() else records.map_items(np.array, value)
 
 
 def as_single(fit: F) -> F:
-    """A single fit of NumPy arrays, with scalars for its numbers and a `Status` for its code."""
+    """Give a single fit scalars for its numbers and a `Status` for its code.
+
+    A batch, and a fit that holds arrays of JAX, stay as they are.
+    """
     if isinstance(fit.status, jax.Array) or np.ndim(fit.status):
         return fit
-    fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)}
-    scalars: Any = {
-        k: v[()] for k, v in fields.items() if isinstance(v, np.ndarray) and v.ndim == 0
-    }
-    return dataclasses.replace(fit, **scalars | {"status": Status(int(fit.status))})
+    changes: dict[str, ArrayTree] = {}
+    for field in dataclasses.fields(fit):
+        value = getattr(fit, field.name)
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            changes[field.name] = value[()]
+    changes["status"] = Status(int(fit.status))
+    return dataclasses.replace(fit, **changes)
 
 
 def warn_if_failed(fit: F) -> F:
-    """Return a fit to the user. A single one that failed, or is in doubt, comes with a warning."""
+    """Return the fit for the user, with a warning if it is a single one that failed or has notes.
+
+    The warning points at the caller of the function that calls this.
+    """
     fit = as_single(fit)
-    if isinstance(fit.status, Status):
-        failure = (
-            [] if fit.converged else [f"The fit ended with {fit.status.name}. {fit.status.message}"]
-        )
-        if notes := failure + fit._notes():
-            warnings.warn(" ".join(notes), FitWarning, stacklevel=3)
+    if not isinstance(fit.status, Status):
+        return fit
+    messages = fit._notes()
+    if not fit.converged:
+        messages = [f"The fit ended with {fit.status.name}. {fit.status.message}", *messages]
+    if messages:
+        warnings.warn(" ".join(messages), FitWarning, stacklevel=3)
     return fit

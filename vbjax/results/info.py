@@ -1,4 +1,4 @@
-"""`Fit.info`: how a fit was made."""
+"""The types of `Fit.info`, which records how a fit was made."""
 
 from typing import Required, TypedDict
 
@@ -51,5 +51,14 @@ class FitInfo(TypedDict, total=False):
     columns: list[str]
     conditions: list[str]
     geometry: Json
+    precision: str
+    refitted: int
+
+
+class RunInfo(TypedDict, total=False):
+    """The entries of `FitInfo` that tell how the loop ran, and that a `Layout` does not hold."""
+
+    method: str
+    step: str
     precision: str
     refitted: int

@@ -1,59 +1,92 @@
-"""What the loop and its checks report, before the parameters get their names back."""
+"""What the loop and its checks report, before the parameters get their names back.
+
+The loop fills these tuples with arrays of JAX, for one fit. A batch fills them with NumPy arrays,
+with the items first. Checkpoints hold the names of their fields.
+"""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
-from jax import Array
+from jaxtyping import Float, Int
 
 from vbjax.core.arrays import namespace
+from vbjax.core.types import AnyArray, ArrayTree
 from vbjax.results.covariance import marginal_sd
 
-
-class Laplace(NamedTuple):
-    """The Gaussians of A4.7 and the free energies of A4.8 and A4.26; NaN where there are none."""
-
-    covariances: tuple[Array, ...]
-    free_energy: Array
-    adjusted_free_energy: Array
+# `Solution[Array]` says that a solution holds arrays of JAX, and `Solution[np.ndarray]` of NumPy.
+ArrayKind = TypeVar("ArrayKind", bound=AnyArray)
 
 
-class Solution(NamedTuple):
-    """What a sweep reports. The mean holds the blocks end to end."""
+class Laplace(NamedTuple, Generic[ArrayKind]):
+    """The Laplace approximation of Friston et al. (2007). It is NaN where there is none.
 
-    mean: Any
-    posterior: Laplace
-    status: Any
-    iterations: Any
+    Attributes:
+        covariances: The covariance of each block (A4.7).
+        free_energy: The approximate log evidence (A4.8).
+        adjusted_free_energy: The same with the Occam term of the point block (A4.26).
+    """
 
-
-class Outcome(NamedTuple):
-    """The best solution. The rest is None unless it was asked for; `sd` replaces covariances."""
-
-    solution: Solution
-    history: Any = None
-    optima: Any = None
-    pareto_k: Any = None
-    corrected_log_evidence: Any = None
-    sd: Any = None
-    non_gaussianity: Any = None
-    corrected_mean: Any = None
-    corrected_sd: Any = None
-    effective_draws: Any = None
-
-    @property
-    def status(self) -> Any:
-        return self.solution.status
-
-    def without_covariances(self, matrices: Sequence[Any] | None = None) -> "Outcome":
-        """Keep only the SDs of the covariances, or of these `matrices` in their place."""
-        posterior = self.solution.posterior
-        sds = [marginal_sd(matrix) for matrix in matrices or posterior.covariances]
-        solution = self.solution._replace(posterior=posterior._replace(covariances=()))
-        return self._replace(solution=solution, sd=namespace(sds).concatenate(sds, axis=-1))
+    covariances: tuple[Float[ArrayKind, "*batch _ _"], ...]
+    free_energy: Float[ArrayKind, "*batch"]
+    adjusted_free_energy: Float[ArrayKind, "*batch"]
 
 
-class History(NamedTuple):
+class Solution(NamedTuple, Generic[ArrayKind]):
+    """What a sweep reports.
+
+    Attributes:
+        mean: The means of the blocks, end to end.
+        posterior: The Laplace approximation at that mean.
+        status: The code of a `Status`.
+        iterations: The number of sweeps so far.
+    """
+
+    mean: Float[ArrayKind, "*batch entries"]
+    posterior: Laplace[ArrayKind]
+    status: Int[ArrayKind, "*batch"]
+    iterations: Int[ArrayKind, "*batch"]
+
+
+class History(NamedTuple, Generic[ArrayKind]):
     """The mean and the free energy at the start of each sweep. Unused rows are NaN."""
 
-    means: Any
-    free_energies: Any
+    means: Float[ArrayKind, "sweeps entries"]
+    free_energies: Float[ArrayKind, " sweeps"]
+
+
+class Outcome(NamedTuple, Generic[ArrayKind]):
+    """The best solution, and what else was asked for. A field that was not asked for is None.
+
+    The fields mean what those of `Fit` with the same names do, except for these.
+
+    Attributes:
+        sd: The flat standard deviations, if they replace the solution's covariances.
+        corrected_mean, corrected_sd: Flat arrays for an energy. For a `Model` they are dicts, in
+            the user's units.
+    """
+
+    solution: Solution[ArrayKind]
+    history: History[ArrayKind] | None = None
+    optima: Int[ArrayKind, "*batch"] | None = None
+    pareto_k: Float[ArrayKind, "*batch"] | None = None
+    corrected_log_evidence: Float[ArrayKind, "*batch"] | None = None
+    sd: Float[ArrayKind, "*batch entries"] | None = None
+    non_gaussianity: Float[ArrayKind, "*batch"] | None = None
+    corrected_mean: ArrayTree = None
+    corrected_sd: ArrayTree = None
+    effective_draws: Float[ArrayKind, "*batch"] | None = None
+
+    @property
+    def status(self) -> Int[ArrayKind, "*batch"]:
+        """The status code of the solution."""
+        return self.solution.status
+
+    def without_covariances(
+        self, matrices: Sequence[Float[AnyArray, "*batch _ _"]] | None = None
+    ) -> "Outcome[ArrayKind]":
+        """Drop the covariances, and keep only their SDs or those of `matrices` in their place."""
+        posterior = self.solution.posterior
+        block_sds = [marginal_sd(matrix) for matrix in matrices or posterior.covariances]
+        sd = namespace(block_sds).concatenate(block_sds, axis=-1)
+        solution = self.solution._replace(posterior=posterior._replace(covariances=()))
+        return self._replace(solution=solution, sd=sd)
