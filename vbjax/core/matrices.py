@@ -82,7 +82,7 @@ def as_components(
     return components
 
 
-def dense(matrix: Float[ArrayT, "n ..."]) -> Float[ArrayT, "n n"]:
+def dense(matrix: Float[ArrayT, "n ..."]) -> Float[ArrayT, "n columns"]:
     """Return the full form of a matrix that may be given by its diagonal."""
     return namespace(matrix).diag(matrix) if matrix.ndim == 1 else matrix
 
