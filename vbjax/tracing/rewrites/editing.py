@@ -34,7 +34,9 @@ def rewritten(program: core.ClosedJaxpr, rule: Rule) -> core.ClosedJaxpr:
         if replacement is None:
             return map_programs(equation, lambda inner: rewritten(inner, rule))
         avals = [atom.aval for atom in equation.invars]
-        return as_call(equation, jax.make_jaxpr(replacement)(*avals))
+        # A replacement broadcasts over any batch axes, also where the user has forbidden that.
+        with jax.numpy_rank_promotion("allow"):
+            return as_call(equation, jax.make_jaxpr(replacement)(*avals))
 
     equations = [rewrite(equation) for equation in program.jaxpr.eqns]
     if _are_identical(equations, program.jaxpr.eqns):
