@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 
 import vbjax as vb
-from vbjax.nonlinear.gaps import bridged
+from vbjax.nonlinear.gaps import filled
 
 N = 64
 T = np.linspace(0, 3, N)
@@ -104,4 +104,4 @@ def test_fits_with_other_gaps_are_of_other_data():
 
 def test_a_start_function_sees_gaps_filled_from_their_neighbours():
     y = np.array([0.0, 5, 0, 0, 7, 0])
-    assert_array_equal(bridged(y, y > 0), [5, 5, 5, 5, 7, 7])
+    assert_array_equal(filled(y, y > 0), [5, 5, 5, 5, 7, 7])

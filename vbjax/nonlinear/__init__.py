@@ -1,1 +1,7 @@
-"""Nonlinear models y = G(θ) + ε, from a forward function and priors."""
+"""Nonlinear models y = G(θ) + ε, from a forward function, priors and a noise model.
+
+Start with `model.Model`, and follow one call: `inversion` checks it and prepares each item,
+`fitting` runs the loop, and `result` gives the posterior in the user's units. `problem` and
+`gaussian_problem` hold the energy, `noise` the noise models, and `strategy` the search for the best
+optimum. `predictive` and `simulation` run a model forward.
+"""

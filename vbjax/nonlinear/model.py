@@ -1,29 +1,35 @@
 """`Model`: a forward function, priors and a noise model."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, Unpack
+from collections.abc import Mapping
+from typing import Unpack
+
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from vbjax.batch.options import BatchFitOptions, split_options
 from vbjax.core import runtime
 from vbjax.core.data_tree import Leaf
 from vbjax.core.labels import warn_of_row_order
+from vbjax.core.types import DataTree, GivenParams, Scalar
 from vbjax.core.validation import as_params
 from vbjax.engine.options import FitOptions, make_settings
-from vbjax.errors import FitWarning, InputError
-from vbjax.nonlinear.inversion import Inversion
-from vbjax.nonlinear.likelihood import Covariances, Precisions
-from vbjax.nonlinear.predictive import Prediction, Simulation, predict, simulate
+from vbjax.errors import FitWarning
+from vbjax.nonlinear.data import InitFunction, Request
+from vbjax.nonlinear.fitting import fit_items, fit_series
+from vbjax.nonlinear.inversion import Definition, ForwardFunction, Inversion
+from vbjax.nonlinear.noise.choices import GivenNoise, as_noise_choice
+from vbjax.nonlinear.predictive import Prediction, predict
 from vbjax.nonlinear.result import ModelFit
-from vbjax.priors.families import Coordinates, Prior, coordinates
-from vbjax.priors.normal import Normal
+from vbjax.nonlinear.simulation import Simulation, simulate
+from vbjax.priors.base import AnyPrior, coordinates_by_name
+from vbjax.priors.coordinates import Coordinates
 from vbjax.results.fit import as_single, warn_if_failed
-
-Init = Mapping[str, Any] | Callable[[Any, Any], Mapping[str, Any]]
 
 
 class Model:
-    """y = G(θ) + ε, with Gaussian noise (Friston et al. 2007, A4.17 to A4.26).
+    """The model y = G(θ) + ε, from a forward function G, priors on θ and a model of the noise.
 
     Args:
         predict: `predict(params, inputs)` gives the expected y, of any shape, in jax.numpy.
@@ -31,81 +37,104 @@ class Model:
         noise: `Precisions`, `Covariances`, or `Normal(0, sd)` for known noise. The default is
             white, of unknown level.
 
+    Raises:
+        InputError: If a prior or the noise is none of these, or a prior's arguments are unsound.
+
+    References:
+        Friston et al. (2007), A4.17 to A4.26.
+
     Examples:
-        >>> model = Model(lambda p, x: p["slope"] * x, {"slope": Normal(0, 1)}, noise=Normal(0, 1))
+        >>> import vbjax as vb
+        >>> prior = {"slope": vb.Normal(0, 1)}
+        >>> model = vb.Model(lambda p, x: p["slope"] * x, prior, noise=vb.Normal(0, 1))
         >>> fit = model.fit([1.0, 3.0, 4.0], [1.0, 1.0, 1.0])
         >>> print(fit.mean["slope"].round(8), fit.sd["slope"].round(8))
         2.0 0.5
     """
 
+    # Whether a fit looks for other optima than the one that its start leads to.
     _searches = True
+    # Whether `fit` warns. A ready model that wraps the result may warn in its own terms instead.
     _warns = True
 
     def __init__(
-        self,
-        predict: Callable[..., Any],
-        prior: Mapping[str, Prior],
-        noise: Precisions | Covariances | Normal | None = None,
+        self, predict: ForwardFunction, prior: Mapping[str, AnyPrior], noise: GivenNoise = None
     ) -> None:
         self._predict = predict
+        # A ready model names the entries of its parameters here.
         self._labels: dict[str, list[str]] = {}
         self.prior = prior
         self.noise = noise
 
     @property
-    def prior(self) -> dict[str, Prior]:
+    def prior(self) -> dict[str, AnyPrior]:
         """The prior of each parameter. An edit holds from the next call on."""
         return self._prior
 
     @prior.setter
-    def prior(self, prior: Mapping[str, Prior]) -> None:
+    def prior(self, prior: Mapping[str, AnyPrior]) -> None:
         with runtime.precision():
             self._coordinates(prior)
         self._prior = dict(prior)
 
     @property
-    def noise(self) -> Precisions | Covariances | Normal | None:
+    def noise(self) -> GivenNoise:
         """The noise model. It can be replaced."""
         return self._noise
 
     @noise.setter
-    def noise(self, noise: Precisions | Covariances | Normal | None) -> None:
-        if not isinstance(noise, Precisions | Covariances | Normal | None):
-            raise InputError(
-                f"noise must be Precisions, Covariances, or Normal(0, sd) if it is known, "
-                f"not {noise!r}."
-            )
+    def noise(self, noise: GivenNoise) -> None:
+        as_noise_choice(noise)
         self._noise = noise
 
     def fit(
         self,
-        y: Any,
-        inputs: Any = None,
+        y: ArrayLike,
+        inputs: DataTree = None,
         *,
         method: str = "vb",
         curvature: str = "gauss-newton",
-        init: Init | None = None,
+        init: GivenParams | InitFunction | None = None,
         history: bool = False,
         missing: str | None = None,
         **options: Unpack[FitOptions],
     ) -> ModelFit:
-        """Invert the model. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
+        """Invert the model for one series. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
         Args:
+            y: The data, in the shape of the prediction.
+            inputs: The second argument of `predict`: an array, a data frame, or a tree of them.
             method: "vb" (A4.20), or "em" (A4.23), which holds the noise as a point.
             curvature: "gauss-newton" (A4.18), or "full" for the whole Hessian of the energy.
-            init: Where some parameters start, in their own units; else at the prior's median.
-                Or a function `init(y, inputs)` that gives such a dict for one item's data.
+            init: Where some parameters start, in their own units. The others start at the prior's
+                median. It may be a function `init(y, inputs)` that gives such a dict.
+            history: Keep the mean and the free energy of every sweep in `Fit.history`.
             missing: "omit" leaves out the samples that are NaN. Masked ones always are left out.
-            history, options: As in `vbjax.fit`.
+            **options: The options of the loop, as in `vbjax.fit`.
+
+        Returns:
+            The posterior and the free energy. A fit that failed or is in doubt comes with a
+            `FitWarning`.
+
+        Raises:
+            InputError: If an argument is unsound, if the data cannot be fitted, or if the
+                prediction has another shape than y or is not finite at the start.
+
+        References:
+            Friston et al. (2007), A4.17 to A4.26.
         """
         settings = make_settings(options)
         warn_of_row_order(y=y, inputs=inputs)
+        request = Request(
+            y=Leaf("y", y, None),
+            inputs=inputs,
+            init=init,
+            method=method,
+            curvature=curvature,
+            missing=missing,
+        )
         with runtime.precision():
-            inversion = self._inversion(
-                Leaf("y", y, None), (inputs, None), (init, None), None, method, curvature, missing
-            )
-            fit = inversion.fit(settings, {}, self._labels, history)
+            fit = fit_series(self._inversion(request), settings, self._labels, history)
             if not self._warns:
                 return as_single(fit)
             _warn_of_noise(fit)
@@ -113,93 +142,157 @@ class Model:
 
     def fit_batch(
         self,
-        Y: Any,
-        inputs: Any = None,
+        Y: ArrayLike,
+        inputs: DataTree = None,
         *,
-        input_axes: Any = None,
+        input_axes: object = None,
         method: str = "vb",
         curvature: str = "gauss-newton",
-        init: Init | None = None,
-        init_axes: Any = None,
-        prior_mean: Mapping[str, Any] | None = None,
+        init: GivenParams | InitFunction | None = None,
+        init_axes: object = None,
+        prior_mean: GivenParams | None = None,
         missing: str | None = None,
         **options: Unpack[BatchFitOptions],
     ) -> ModelFit:
-        """`fit` for each item on the first axis of `Y`, on every core.
+        """Invert the model for each item on the first axis of `Y`, on every core.
 
         Args:
-            input_axes, init_axes: Which of `inputs` and `init` have items, as in `jax.vmap`.
+            Y: The data, with the items first.
+            inputs: As in `fit`.
+            input_axes: Which of `inputs` have items, as in `jax.vmap`. By default none has.
+            method: As in `fit`.
+            curvature: As in `fit`.
+            init: As in `fit`. A function is given each item's own data and inputs.
+            init_axes: Which entries of `init` have items. By default none has.
             prior_mean: Each item's own mean for some priors, items first, in unconstrained
                 coordinates: for a `LogNormal`, its `log_mean`.
-            options: As in `vbjax.fit_batch`.
+            missing: As in `fit`.
+            **options: The options of the loop and of the batch, as in `vbjax.fit_batch`.
+
+        Returns:
+            The fits, with the items on every first axis. An item that cannot be fitted has a
+            status that says why, and stops no other.
+
+        Raises:
+            InputError: If an argument is unsound, or the prediction has another shape than one
+                item's data.
+
+        References:
+            Friston et al. (2007), A4.17 to A4.26.
         """
-        settings, batch = split_options(options)
+        settings, job_options = split_options(options)
         warn_of_row_order(Y=Y, inputs=inputs, init=init, prior_mean=prior_mean)
+        request = Request(
+            y=Leaf("Y", Y, 0),
+            inputs=inputs,
+            input_axes=input_axes,
+            init=init,
+            init_axes=init_axes,
+            prior_mean=prior_mean,
+            method=method,
+            curvature=curvature,
+            missing=missing,
+        )
         with runtime.precision():
-            inversion = self._inversion(
-                Leaf("Y", Y, 0),
-                (inputs, input_axes),
-                (init, init_axes),
-                prior_mean,
-                method,
-                curvature,
-                missing,
-            )
-            fits = inversion.fit(settings, batch, self._labels)
+            fits = fit_items(self._inversion(request), settings, self._labels, job_options)
         _warn_of_noise(fits)
         return fits
 
-    def energy(self, params: Mapping[str, Any], data: Mapping[str, Any]) -> Any:
-        """L, for `vbjax.fit`. `data` holds "y" and any "inputs".
+    def energy(self, params: GivenParams, data: Mapping[str, DataTree]) -> Scalar:
+        """Return L, the log joint density, in the form that `vbjax.fit` takes.
 
-        `params` are unconstrained and include the noise's, as in `fit.unconstrained.mean`. A fixed
-        entry has no effect on y, and a standard normal prior, so that it leaves F unchanged.
+        Args:
+            params: The unconstrained parameters with the noise's, as in `fit.unconstrained.mean`.
+                A fixed entry has no effect on y, and a standard normal prior, so that it leaves the
+                free energy unchanged.
+            data: A dict of "y" and any "inputs".
+
+        Returns:
+            ln p(y, θ, λ), as a JAX scalar.
+
+        Raises:
+            InputError: If `params` has other names, or the prediction has another shape than y.
+
+        References:
+            Friston et al. (2007), A4.17.
         """
+        request = Request(y=Leaf("y", data["y"], None), inputs=data.get("inputs"))
         with runtime.precision():
-            inversion = self._inversion(Leaf("y", data["y"], None), (data.get("inputs"), None))
-            return inversion.energy(as_params(params, "params"))
+            return self._inversion(request).energy(dict(as_params(params, "params")))
 
     def predict(
-        self, fit: ModelFit, inputs: Any = None, *, input_axes: Any = None, level: float = 0.95
+        self,
+        fit: ModelFit,
+        inputs: DataTree = None,
+        *,
+        input_axes: object = None,
+        level: float = 0.95,
     ) -> Prediction:
-        """The curve at the posterior median, and its credible band by linearisation there.
+        """Return the curve at the posterior median, and its credible band by linearisation there.
 
-        The band holds the uncertainty of the parameters, not the noise. `inputs` may be new ones.
+        Args:
+            fit: One fit of this model, or a batch.
+            inputs: The inputs at which to predict. They may be new ones.
+            input_axes: For a batch, which of `inputs` have items.
+            level: The probability that the band holds.
+
+        Returns:
+            The curve and its band, which holds the uncertainty of the parameters but not the noise.
+            A fit that could not be evaluated gets NaN.
+
+        Raises:
+            InputError: If `level` is not between 0 and 1, if the covariances were not kept, or if a
+                single fit is given `input_axes`.
         """
         with runtime.precision():
             return predict(self._predict, fit, inputs, input_axes, level)
 
     def simulate(
         self,
-        key: Any,
-        inputs: Any = None,
+        key: int | np.integer | Array,
+        inputs: DataTree = None,
         *,
-        params: Mapping[str, Any] | None = None,
-        noise: Mapping[str, Any] | None = None,
+        params: GivenParams | None = None,
+        noise: GivenParams | None = None,
         n: int | None = None,
     ) -> Simulation:
-        """Draw data: one series, or `n` of them. `key` is a JAX key or a seed.
+        """Draw data from the model. Whatever is not given is drawn from its prior.
 
-        Whatever is not given in `params`, or in `noise` (shaped like `Fit.noise`), is drawn from
-        its prior. The result has `y`, and the `params` and `noise` that made it.
+        Args:
+            key: A JAX random key, or a seed.
+            inputs: The second argument of `predict`.
+            params: The values of some parameters, for all series alike or for each.
+            noise: The noise parameters, by their names in `Fit.noise`.
+            n: The number of series. By default there is one, without an axis for it.
+
+        Returns:
+            The data `y`, and the `params` and `noise` that made them.
+
+        Raises:
+            InputError: If a value has an unknown name or the wrong shape, or if one is missing
+                whose prior is flat or depends on the data, as that of the default noise does.
         """
         with runtime.precision():
-            priors = self._coordinates(self._prior)
-            return simulate(self._predict, priors, self._noise, key, inputs, params, noise, n)
+            return simulate(
+                self._predict,
+                self._coordinates(self._prior),
+                as_noise_choice(self._noise),
+                key=key,
+                inputs=inputs,
+                given_params=params,
+                given_noise=noise,
+                n=n,
+            )
 
-    def _inversion(self, *arguments: Any) -> Inversion:
-        priors = self._coordinates(self._prior)
-        return Inversion(self._predict, priors, self._noise, *arguments, searches=self._searches)
+    def _inversion(self, request: Request) -> Inversion:
+        """The model with the data of one call. A ready model may extend this to look at them."""
+        noise = as_noise_choice(self._noise)
+        definition = Definition(self._predict, dict(self._prior), noise, self._searches)
+        return Inversion(definition, self._coordinates(self._prior), request)
 
-    def _coordinates(self, prior: Mapping[str, Prior]) -> dict[str, Coordinates]:
+    def _coordinates(self, prior: Mapping[str, AnyPrior]) -> dict[str, Coordinates]:
         """The checked priors. They are read for each call, since they may have been edited."""
-        if (
-            not isinstance(prior, Mapping)
-            or not prior
-            or not all(isinstance(k, str) for k in prior)
-        ):
-            raise InputError("prior must be a dict of priors by name, such as {'a': Normal(0, 1)}.")
-        return {k: coordinates(p, f"the prior of {k!r}") for k, p in prior.items()}
+        return coordinates_by_name(prior)
 
 
 class LocalModel(Model):
@@ -210,4 +303,5 @@ class LocalModel(Model):
 
 def _warn_of_noise(fit: ModelFit) -> None:
     if note := fit.info.get("noise_note"):
+        # The warning points at the user's call of `fit` or `fit_batch`.
         warnings.warn(note, FitWarning, stacklevel=3)

@@ -1,31 +1,32 @@
-"""Running a `Model` forward: fitted curves with their bands, and simulated data."""
+"""The fitted curves of a `Model`, with their credible bands."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float, Shaped
 
 from vbjax.batch.chunks import run_chunks
 from vbjax.batch.isolation import only_where
 from vbjax.batch.items import Items
-from vbjax.batch.kernels import Check, Kernel
+from vbjax.batch.kernels import Check, Chunk, Kernel
 from vbjax.batch.mapping import map_kernel
 from vbjax.core import runtime
 from vbjax.core.arrays import is_tracer
 from vbjax.core.data_tree import Leaf, take_apart
 from vbjax.core.labels import with_categories
 from vbjax.core.layout import Layout, make_layout
-from vbjax.core.validation import as_array, as_finite, as_params, positive_integer
+from vbjax.core.types import AnyArray, DataTree
 from vbjax.energy.problem import interleave
 from vbjax.engine.problem import Args
-from vbjax.errors import InputError, unknown_name
-from vbjax.nonlinear.likelihood import ModelNoise, inverse, resolve_noise
+from vbjax.errors import InputError
+from vbjax.nonlinear.inversion import ForwardFunction
 from vbjax.nonlinear.result import ModelFit
-from vbjax.priors.families import Coordinates
-from vbjax.results.covariance import as_key, square_root
+from vbjax.nonlinear.simulation import Simulation as Simulation
+from vbjax.priors.transforms import Transform
 from vbjax.results.fit import normal_quantile, to_host
 from vbjax.tracing.checked import trace_checked
 from vbjax.tracing.jit import compiled
@@ -33,175 +34,139 @@ from vbjax.tracing.trace import Traced
 
 
 class Prediction(NamedTuple):
-    """A fitted curve, its SD, and the ends of its credible band."""
+    """A fitted curve with its credible band, from `Model.predict`. In a batch, items come first.
 
-    mean: Any
-    sd: Any
-    lower: Any
-    upper: Any
+    Attributes:
+        mean: The curve at the posterior median.
+        sd: Its SD, from the uncertainty of the parameters alone.
+        lower: The lower end of the band.
+        upper: The upper end of the band.
+
+    Examples:
+        >>> import vbjax as vb
+        >>> prior = {"slope": vb.Normal(0, 1)}
+        >>> model = vb.Model(lambda p, x: p["slope"] * x, prior, noise=vb.Normal(0, 1))
+        >>> band = model.predict(model.fit([1.0, 3.0, 4.0], [1.0, 1.0, 1.0]), [1.0, 2.0])
+        >>> print(band.mean.round(3), band.sd.round(3))
+        [2. 4.] [0.5 1. ]
+    """
+
+    mean: Float[np.ndarray, "*shape"]
+    sd: Float[np.ndarray, "*shape"]
+    lower: Float[np.ndarray, "*shape"]
+    upper: Float[np.ndarray, "*shape"]
 
 
-@dataclass(frozen=True)
-class Simulation:
-    """Simulated data `y`, and the parameters and noise that made them. It converts to `y`."""
+class _CurveProgram(NamedTuple):
+    """What a compilation of `_curve` depends on, besides the shapes of its arrays."""
 
-    y: Any
-    params: dict[str, Any]
-    noise: dict[str, Any] | None
+    function: Traced
+    layout: Layout
+    per_item: tuple[bool, ...]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.y, dtype=dtype, copy=copy)
+
+class _CurveShared(NamedTuple):
+    """What all items share: the arrays that the function closed over, inputs and transforms."""
+
+    constants: list[Shaped[AnyArray, "..."]]
+    inputs: list[Shaped[AnyArray, "..."]]
+    transforms: dict[str, Transform]
+
+
+class _Curve(NamedTuple):
+    """The curve at the posterior median, and its SD."""
+
+    at_median: Float[AnyArray, "*shape"]
+    curve_sd: Float[AnyArray, "*shape"]
 
 
 def predict(
-    function: Callable[..., Any], fit: ModelFit, inputs: Any, axes: Any, level: float
+    function: ForwardFunction, fit: ModelFit, inputs: DataTree, axes: object, level: float
 ) -> Prediction:
-    """See `Model.predict`."""
-    z, gaussian, batch = normal_quantile(level), fit.unconstrained, np.shape(fit.status)
-    names = fit.info["parameters"]
-    layout = make_layout({name: np.shape(fit.mean[name])[len(batch) :] for name in names}, (), ())
+    """Return the curve of `function` under the posterior of `fit`. See `Model.predict`."""
+    z = normal_quantile(level)
+    batch = np.shape(fit.status)
+    shapes = {name: np.shape(fit.mean[name])[len(batch) :] for name in fit.info["parameters"]}
+    layout = make_layout(shapes, (), ())
     skeleton, leaves = take_apart(inputs, axes, "inputs", "input_axes")
     if known := fit.info.get("categories"):
         skeleton, leaves = with_categories(skeleton, leaves, known)
-    posterior = layout.flatten(gaussian.mean, batch), gaussian.cov(*names)
-    own = [
-        Leaf(f"the fit's {k}", v, 0 if batch else None)
-        for k, v in zip(("mean", "cov"), posterior, strict=True)
-    ]
-    if not batch and any(leaf.axis is not None for leaf in leaves):
-        raise InputError("input_axes needs a batch of fits. Drop it for a single fit.")
-    items = Items(own + leaves)
-    example = [items.example[leaf.name] for leaf in leaves]
-    params = layout.unflatten([items.example[own[0].name]])
     per_item = tuple(leaf.axis is not None for leaf in leaves)
-    traced, constants = trace_checked(function, params, skeleton, example, "prediction", per_item)
-    static = traced, layout, per_item
-    shared = (
-        constants,
-        [a for a, leaf in zip(example, leaves, strict=True) if leaf.axis is None],
-        fit._covariance.transforms,
-    )
-    if not batch and not is_tracer(posterior) and not np.isfinite(posterior[0]).all():
-        mean, sd = np.full((2, *traced.shape), np.nan)
-    elif not batch:
-        mean, sd = to_host(compiled(_curve, 1)(static, Args(posterior, shared)))
-    elif runtime.is_traced():
-        mean, sd = jax.vmap(lambda item: _curve(static, Args(item, shared)))(
-            [s.read(0, len(s)) for s in items.sources]
-        )
+
+    gaussian = fit.unconstrained
+    axis = 0 if batch else None
+    means = Leaf("the fit's mean", layout.flatten(gaussian.mean, batch), axis)
+    covariances = Leaf("the fit's cov", gaussian.cov(*shapes), axis)
+    if not batch and any(per_item):
+        raise InputError("input_axes needs a batch of fits. Drop it for a single fit.")
+    items = Items([means, covariances, *leaves])
+
+    arrays = [items.example[leaf.name] for leaf in leaves]
+    params = layout.unflatten([items.example[means.name]])
+    traced, constants = trace_checked(function, params, skeleton, arrays, "prediction", per_item)
+    program = _CurveProgram(traced, layout, per_item)
+    shared_inputs = [items.shared[leaf.name] for leaf in leaves if leaf.axis is None]
+    shared = _CurveShared(constants, shared_inputs, fit._covariance.transforms)
+    if batch:
+        curve = _curves_of_batch(program, items, shared)
     else:
-        like = Args([items.example[source.name] for source in items.sources], shared)
-        mean, sd = run_chunks(lambda: _curve_kernel(static, like), items.sources, {})
-    return Prediction(mean, sd, mean - z * sd, mean + z * sd)
+        curve = _curve_of_single(program, means.value, covariances.value, shared)
+    mean, sd = curve
+    return Prediction(mean, sd, mean - z * sd, mean + z * sd)  # type: ignore[arg-type]
 
 
-def _curve_kernel(static: tuple[Traced, Layout, tuple[bool, ...]], like: Args) -> Kernel:
-    """Items without a fit get NaN. The function is not run for them, since a solver may raise."""
-    kernel = map_kernel(_curve, static, like)
-    curve = np.empty(static[0].shape)
+def _curve_of_single(
+    program: _CurveProgram,
+    mean: Float[AnyArray, " p"],
+    cov: Float[AnyArray, "p p"],
+    shared: _CurveShared,
+) -> _Curve:
+    """A failed fit gets NaN. The function is not run for it, since a solver may raise."""
+    if not is_tracer((mean, cov)) and not np.isfinite(mean).all():
+        shape = program.function.shape
+        return _Curve(np.full(shape, np.nan), np.full(shape, np.nan))
+    return to_host(compiled(_curve, 1)(program, Args([mean, cov], shared)))
 
-    def work(chunk: list[np.ndarray], check: Check) -> Any:
-        fitted = np.isfinite(chunk[0]).all(-1)
+
+def _curves_of_batch(program: _CurveProgram, items: Items, shared: _CurveShared) -> _Curve:
+    if runtime.is_traced():
+        whole = [source.read(0, len(source)) for source in items.sources]
+        return jax.vmap(lambda item: _curve(program, Args(item, shared)))(whole)
+    like = Args([items.example[source.name] for source in items.sources], shared)
+    return run_chunks(partial(_curve_kernel, program, like), items.sources, {})
+
+
+def _curve_kernel(program: _CurveProgram, like: Args) -> Kernel:
+    """The kernel of `_curve`, which gives failed fits NaN as `_curve_of_single` does."""
+    kernel = map_kernel(_curve, program, like)
+    empty = np.empty(program.function.shape)
+
+    def work(chunk: Chunk, check: Check) -> _Curve:
+        means, *_ = chunk
+        is_fitted = np.isfinite(means).all(-1)
         return only_where(
-            fitted, lambda part: kernel.work(part, check), chunk, lambda: (curve, curve)
+            is_fitted,
+            lambda fitted: kernel.work(fitted, check),
+            chunk,
+            lambda: _Curve(empty, empty),
         )
 
     return kernel._replace(work=work)
 
 
-def _curve(static: tuple[Traced, Layout, tuple[bool, ...]], args: Args) -> tuple[Any, Any]:
-    (function, layout, per_item), ((mean, cov, *own), (constants, shared, transforms)) = (
-        static,
-        args,
-    )
+def _curve(program: _CurveProgram, args: Args) -> _Curve:
+    """One item's curve. The item lists its unconstrained mean, its covariance and its own inputs."""
+    mean, cov, *own_inputs = args.item
+    shared: _CurveShared = args.shared
+    inputs = interleave(program.per_item, own_inputs, shared.inputs)
 
-    def forward(u: Any) -> tuple[Any, Any]:
-        params = {name: transforms[name].forward(v) for name, v in layout.unflatten([u]).items()}
-        return (function(constants, params, interleave(per_item, own, shared)),) * 2
+    def curve_twice(u: Float[Array, " p"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+        """The first is differentiated, and `jacfwd` hands back the second as it is."""
+        unconstrained = program.layout.unflatten([u])
+        params = {name: shared.transforms[name].forward(v) for name, v in unconstrained.items()}
+        curve = program.function(shared.constants, params, inputs)
+        return curve, curve
 
-    jacobian, curve = jax.jacfwd(forward, has_aux=True)(mean)
-    return curve, jnp.sqrt(jnp.maximum(jnp.sum(jacobian @ cov * jacobian, -1), 0))
-
-
-def simulate(
-    function: Callable[..., Any],
-    priors: dict[str, Coordinates],
-    noise: Any,
-    key: Any,
-    inputs: Any,
-    params: Mapping[str, Any] | None,
-    levels: Mapping[str, Any] | None,
-    n: int | None,
-) -> Simulation:
-    """See `Model.simulate`."""
-    count, given = (
-        1 if n is None else positive_integer(n, "n"),
-        as_params(params, "params") if params else {},
-    )
-    for name in given:
-        if name not in priors:
-            raise unknown_name("parameter", name, priors)
-    keys = iter(jax.random.split(as_key(key), len(priors) + 2))
-    drawn = {
-        k: _draw(p, f"params[{k!r}]", given.get(k), next(keys), count) for k, p in priors.items()
-    }
-
-    skeleton, leaves = take_apart(inputs, None, "inputs", "")
-    arrays = [as_array(leaf.value, leaf.name) for leaf in leaves]
-    traced, constants = trace_checked(
-        function, {k: p.mean for k, p in priors.items()}, skeleton, arrays, "prediction"
-    )
-    model = resolve_noise(noise, traced.shape, "vb")
-    weights, levels = _weights(model, levels, next(keys), count)
-    white = jax.random.normal(next(keys), (count, model.components.shape[-1]))
-    y = compiled(_observe, 1)(traced, (drawn, weights, white), (constants, arrays, model))
-    y, drawn, levels = to_host(jax.tree.map(lambda a: a if n else a[0], (y, drawn, levels)))
-    return Simulation(y, {name: drawn[name] for name in priors}, levels)
-
-
-def _observe(function: Traced, items: Any, shared: Any) -> Any:
-    constants, arrays, noise = shared
-
-    def one(item: Any) -> Any:
-        params, weights, white = item
-        cov = noise.mixture(weights) if noise.sign < 0 else inverse(noise.mixture(weights))
-        error = jnp.sqrt(cov) * white if cov.ndim == 1 else square_root(cov) @ white
-        return function(constants, params, arrays) + error.reshape(function.shape)
-
-    return jax.lax.map(one, items, batch_size=64)
-
-
-def _draw(prior: Coordinates, name: str, value: Any, key: Any, count: int) -> Any:
-    """`count` copies of `value`, or if it is None, draws from the prior."""
-    shape = (count, *prior.mean.shape)
-    if value is not None:
-        if value.shape not in ((), prior.mean.shape, shape):
-            raise InputError(
-                f"{name} has shape {value.shape}, but its prior has {prior.mean.shape}."
-            )
-        return jnp.broadcast_to(value, shape)
-    if prior.whitener is None:
-        raise InputError(f"A flat prior cannot be drawn from. Give {name}.")
-    x = prior.free(prior.mean, prior.mean) + prior.offsets(
-        jax.random.normal(key, (count, prior.size))
-    )
-    return prior.transform.forward(prior.unconstrained(x, prior.mean))
-
-
-def _weights(
-    noise: ModelNoise, given: Mapping[str, Any] | None, key: Any, count: int
-) -> tuple[Any, Any]:
-    """Each series' noise weights, and the same in the form of `Fit.noise`."""
-    name = "variance" if noise.kind == "white" else "weights"
-    if noise.kind == "known":
-        if given:
-            raise InputError("This model's noise is known. Drop the argument noise.")
-        return jnp.ones((count, 1)), None
-    if given is None and not noise.scaled:
-        values = jax.vmap(noise.weights)(_draw(noise.hyperprior, "noise", None, key, count))
-    elif isinstance(given, Mapping) and set(given) == {name}:
-        label = f"noise[{name!r}]"
-        values = _draw(noise.hyperprior, label, as_finite(given[name], label), key, count)
-    else:
-        raise InputError(f"The noise needs a level to simulate. Give noise={{{name!r}: ...}}.")
-    return (1 / values if name == "variance" else values).reshape(count, -1), {name: values}
+    jacobian, curve = jax.jacfwd(curve_twice, has_aux=True)(mean)
+    variance = jnp.sum(jacobian @ cov * jacobian, -1)
+    return _Curve(curve, jnp.sqrt(jnp.maximum(variance, 0)))

@@ -1,86 +1,85 @@
-"""The energy of y = G(θ) + ε (Friston et al. 2007, A4.17), as a problem for the loop.
+"""A `Model` as a problem for the loop: the parts that are the same for any noise.
 
-The Gauss-Newton form of A4.18 is this energy with G linearised at the current mean. The loop
-differentiates that, which gives A4.20 whole, with its terms A, B, C and D.
+The loop has two blocks. The noise parameters λ come first, unless none is free. The last block is
+x, the free entries of all the parameters θ, end to end.
 """
 
-import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Shaped
 
 from vbjax.core.layout import split
-from vbjax.core.matrices import diagonal_of, multiply
-from vbjax.core.small_linalg import diagonal, inner, inverse_and_log_det, mirrored, occam, times
+from vbjax.core.types import AnyArray, ArrayT, ArrayTree, Params, Scalar
 from vbjax.energy.problem import interleave
-from vbjax.engine.derivatives import Quadratic, block_quadratic, quadratic
+from vbjax.engine.checks.importance import in_user_units
+from vbjax.engine.derivatives import Quadratic, quadratic
 from vbjax.engine.problem import Args, Parts
-from vbjax.engine.terms import Separation, on_scalars
-from vbjax.nonlinear.gaps import ItemNoise
-from vbjax.nonlinear.likelihood import ModelNoise
-from vbjax.priors.families import Coordinates
+from vbjax.nonlinear.noise.base import Noise
+from vbjax.priors.coordinates import Coordinates
 from vbjax.tracing.trace import Traced
-
-LOG_2PI = math.log(2 * math.pi)
-SMALL = 12
-"""Up to so many parameters, JᵀQJ is faster as fused arithmetic than as a matrix product."""
 
 
 class Item(NamedTuple):
-    """One item's flattened data, its own inputs, and those prior means that are its own.
+    """The arrays of one item, or of many with the items first.
 
-    `present` marks the samples that count, and is None without gaps. The others hold 0 in `y`.
+    Attributes:
+        y: The flattened data, with 0 in their gaps.
+        inputs: Those inputs that are the item's own.
+        means: Those prior means that are the item's own, of parameters or of the noise.
+        present: Marks the samples that count. It is None if the data have no gaps.
     """
 
-    y: Any
-    inputs: list[Any]
-    means: dict[str, Any]
-    present: Any = None
+    y: Float[AnyArray, "*batch n"]
+    inputs: list[Shaped[AnyArray, "..."]]
+    means: Params
+    present: Bool[AnyArray, "*batch n"] | None = None
 
 
 class ModelShared(NamedTuple):
-    """What `predict` closed over, the shared inputs, the priors and the noise."""
+    """What all items share: the arrays that `predict` closed over, inputs, priors and noise."""
 
-    constants: list[Any]
-    inputs: list[Any]
+    constants: list[Shaped[AnyArray, "..."]]
+    inputs: list[Shaped[AnyArray, "..."]]
     priors: dict[str, Coordinates]
-    noise: ModelNoise
+    noise: Noise
 
 
 class Linearised(NamedTuple):
-    """The residual e and the Jacobian J (parameters first) at `origin`."""
+    """The residual e and the Jacobian J of the prediction at `origin`."""
 
-    origin: Any
-    residual: Any
-    jacobian: Any
-
-
-class Products(NamedTuple):
-    """eᵀQe, JQe and JQJᵀ for each precision component: after these, nothing grows with the data."""
-
-    origin: Any
-    squares: Any
-    cross: Any
-    design: Any
+    origin: Float[AnyArray, " p"]
+    residual: Float[Array, " n"]
+    jacobian: Float[Array, "p n"]
 
 
-class Assessment(NamedTuple):
-    """What follows from a solution. `unidentified` marks entries of θ in a flat direction."""
+class WeightUncertainty(NamedTuple):
+    """The Occam term of noise weights that were held as a point, and their covariance."""
 
-    complexity: Any
-    occam: Any
-    weight_cov: Any
-    unidentified: Any
+    occam: Scalar
+    cov: Float[Array, "k k"]
 
 
 @dataclass(frozen=True)
-class ModelProblem:
-    """The noise block, unless the noise is known, and then the block of all the parameters.
+class ModelProblem(ABC):
+    """The prediction and the priors. A subclass adds the likelihood.
 
-    `given` names the parameters whose start the user gave.
+    Its `args` are an `Item` and the `ModelShared`. Equal problems share their compilations.
+
+    Attributes:
+        function: The forward function G.
+        free: Each parameter's name and number of free entries, in the user's order.
+        noise_size: The number of free entries of the noise.
+        per_item: Which of the inputs have items.
+        method: "vb", or "em" to hold the noise as a point.
+        gauss_newton: Whether the curvature is that of the linearised G.
+        given: The parameters whose start the user gave.
+        proper: The parameters whose prior is proper.
     """
 
     function: Traced
@@ -90,207 +89,110 @@ class ModelProblem:
     method: str
     gauss_newton: bool
     given: tuple[str, ...]
+    proper: tuple[str, ...]
+
+    @property
+    def parameter_size(self) -> int:
+        """The number of free entries of θ."""
+        return sum(size for _, size in self.free)
+
+    @property
+    def noise_is_point(self) -> bool:
+        """Whether there is a noise block, and it is held as a point."""
+        return self.noise_size > 0 and self.method == "em"
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return (self.noise_size,) * bool(self.noise_size) + (sum(size for _, size in self.free),)
+        if not self.noise_size:
+            return (self.parameter_size,)
+        return (self.noise_size, self.parameter_size)
 
     @property
     def points(self) -> tuple[bool, ...]:
-        return (self.method == "em",) * bool(self.noise_size) + (False,)
+        if not self.noise_size:
+            return (False,)
+        return (self.noise_is_point, False)
 
-    def pieces(self, x: Any) -> dict[str, Any]:
-        """The free entries of each parameter."""
-        return dict(zip(dict(self.free), split(x, [size for _, size in self.free]), strict=True))
+    @abstractmethod
+    def expand(self, parts: Parts, args: Args) -> ArrayTree:
+        """See `engine.problem.Problem`."""
 
-    def predict(self, x: Any, args: Args) -> Any:
-        """G, flattened. Like y it is 0 at absent samples, so they have no residual or slope."""
-        item, common = args
-        params = {}
-        for name, piece in self.pieces(x).items():
-            prior = common.priors[name]
-            params[name] = prior.transform.forward(
-                prior.unconstrained(piece, item.means.get(name, prior.mean))
-            )
-        prediction = self.function(
-            common.constants, params, interleave(self.per_item, item.inputs, common.inputs)
-        ).ravel()
-        return prediction if item.present is None else jnp.where(item.present, prediction, 0)
+    @abstractmethod
+    def energy(self, parts: Parts, args: Args, expansion: ArrayTree) -> Scalar:
+        """See `engine.problem.Problem`."""
 
-    def weights(self, parts: Parts, args: Args) -> Any:
-        """The weights of the noise components."""
-        noise = args.shared.noise
-        free = parts[0] if self.noise_size else jnp.zeros(0)
-        return noise.weights(noise.hyperprior.unconstrained(free, _noise_mean(args)))
+    @abstractmethod
+    def noise_log_prior(self, parts: Parts, args: Args) -> Scalar | float:
+        """Return ln p(λ)."""
 
-    def log_prior(self, parts: Parts, args: Args) -> Any:
-        """ln p(θ) + ln p(λ)."""
-        total = (
-            args.shared.noise.hyperprior.log_density(parts[0], _noise_mean(args))
-            if self.noise_size
-            else 0.0
-        )
-        return total + self.parameter_log_prior(parts[-1], args)
+    @abstractmethod
+    def data_precision(self, parts: Parts, args: Args) -> Float[Array, "p p"]:
+        """Return what the data add to the precision of x, with G linearised."""
 
-    def parameter_log_prior(self, x: Any, args: Args) -> Any:
-        """ln p(θ)."""
-        total = 0.0
-        for name, piece in self.pieces(x).items():
-            prior = args.shared.priors[name]
-            total += prior.log_density(piece, args.item.means.get(name, prior.mean))
-        return jnp.asarray(total, x.dtype)
+    def weight_uncertainty(
+        self, parts: Parts, args: Args, covariance: Float[AnyArray, "p p"]
+    ) -> WeightUncertainty | None:
+        """Return what replaces the loop's own terms for a point noise block, if anything does."""
+        return None
 
-    def curve_and_jacobian(self, x: Any, args: Args) -> tuple[Any, Any]:
-        """G and its Jacobian at x, parameters first."""
-        along = jax.vmap(
-            lambda v: jax.jvp(lambda x: self.predict(x, args), (x,), (v,)), out_axes=(None, 0)
-        )
-        return along(jnp.eye(len(x), dtype=x.dtype))
+    def pieces(self, x: Shaped[ArrayT, "*batch p"]) -> dict[str, Shaped[ArrayT, "..."]]:
+        """Return the free entries of each parameter."""
+        sizes = dict(self.free)
+        return dict(zip(sizes, split(x, list(sizes.values())), strict=True))
 
-    def linearise(self, x: Any, args: Args) -> Linearised:
-        """G to first order at x."""
+    def parameters(self, x: Float[Array, " p"], args: Args) -> Params:
+        """Return θ in the user's units."""
+        return {
+            name: args.shared.priors[name].value(piece, prior_mean(args, name))
+            for name, piece in self.pieces(x).items()
+        }
+
+    def predict(self, x: Float[Array, " p"], args: Args) -> Float[Array, " n"]:
+        """Return G, flattened. Like y it is 0 at absent samples, so these have no residual."""
+        item, shared = args
+        inputs = interleave(self.per_item, item.inputs, shared.inputs)
+        prediction = self.function(shared.constants, self.parameters(x, args), inputs).ravel()
+        if item.present is None:
+            return prediction
+        return jnp.where(item.present, prediction, 0)
+
+    def curve_and_jacobian(
+        self, x: Float[Array, " p"], args: Args
+    ) -> tuple[Float[Array, " n"], Float[Array, "p n"]]:
+        """Return G and its Jacobian at x."""
+
+        def along(axis: Float[Array, " p"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+            return jax.jvp(partial(self.predict, args=args), (x,), (axis,))
+
+        return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(x), dtype=x.dtype))
+
+    def linearise(self, x: Float[Array, " p"], args: Args) -> Linearised:
+        """Return G to first order at x."""
         prediction, jacobian = self.curve_and_jacobian(x, args)
         return Linearised(x, args.item.y - prediction, jacobian)
 
-    def expand(self, parts: Parts, args: Args) -> Linearised | Products | None:
-        if not self.gauss_newton:
-            return None
-        linear = self.linearise(parts[-1], args)
-        if not _item_noise(args).is_additive:
-            return linear
-        products = jax.vmap(lambda Q: _products(Q, linear, args))(args.shared.noise.components)
-        return Products(linear.origin, *products)
+    def log_prior(self, parts: Parts, args: Args) -> Scalar:
+        """Return ln p(λ) + ln p(θ)."""
+        return self.noise_log_prior(parts, args) + self.parameter_log_prior(parts[-1], args)
 
-    def separation(self, args: Args) -> Separation | None:
-        """See `engine.terms`. The summaries are ln p(θ), and eᵀQe for each precision component."""
-        noise = _item_noise(args)
-        if not noise.is_additive:
-            return None
-        hyperprior = args.shared.noise.hyperprior
-        components = args.shared.noise.components
-        if args.shared.noise.kind == "white":
-            components = jnp.ones_like(components)  # which the compiler can then leave out
+    def parameter_log_prior(self, x: Float[Array, " p"], args: Args) -> Scalar:
+        """Return ln p(θ)."""
+        total = 0.0
+        for name, piece in self.pieces(x).items():
+            total += args.shared.priors[name].log_density(piece, prior_mean(args, name))
+        return jnp.asarray(total, x.dtype)
 
-        def weights(outer: Parts) -> list[Any]:
-            values = self.weights(outer, args)
-            offset = (noise.log_det(values) - noise.count * LOG_2PI) / 2
-            if self.noise_size:
-                offset += hyperprior.log_density(outer[0], _noise_mean(args))
-            return [offset, 1.0, *(-values / 2)]
-
-        def misfit(Q: Any, x: Any) -> Any:
-            return _form(Q, args.item.y - self.predict(x, args), args)
-
-        def summaries(x: Any) -> list[Any]:
-            e = args.item.y - self.predict(x, args)
-            return [self.parameter_log_prior(x, args), *(_form(Q, e, args) for Q in components)]
-
-        def quadratics(x: Any) -> list[Quadratic]:
-            prior = self.prior_quadratic(x, args)
-            if not self.gauss_newton:
-                return [prior, *(quadratic(partial(misfit, Q), x) for Q in components)]
-            linear = on_scalars(partial(self.linearise, args=args))(x)
-            each = (_products(Q, linear, args) for Q in components)
-            return [prior, *(Quadratic(eQe, -2 * JQe, -2 * JQJ) for eQe, JQe, JQJ in each)]
-
-        if self.sizes[-1] > SMALL:
-            # The Jacobian still gains from its zeros, but its products are best left whole.
-            return Separation(weights, summaries, quadratics)
-        return Separation(weights, on_scalars(summaries), on_scalars(quadratics))
-
-    def prior_quadratic(self, x: Any, args: Args) -> Quadratic:
-        """ln p(θ) to second order."""
-        return quadratic(lambda at: self.parameter_log_prior(at, args), x)
-
-    def energy(self, parts: Parts, args: Args, expansion: Linearised | Products | None) -> Any:
-        noise = _item_noise(args)
-        weights = self.weights(parts, args)
-        x = parts[-1]
-        if isinstance(expansion, Products):
-            step = x - expansion.origin
-            cross, design = (
-                inner(weights[:, None], expansion.cross),
-                inner(weights[:, None, None], expansion.design),
-            )
-            misfit = inner(weights, expansion.squares) + inner(
-                step, times(design, step) - 2 * cross
-            )
-        else:
-            if expansion is None:
-                e = args.item.y - self.predict(x, args)
-            else:
-                e = expansion.residual - (x - expansion.origin) @ expansion.jacobian
-            if noise.is_additive:
-                components = args.shared.noise.components
-                misfit = inner(weights, jax.vmap(lambda Q: _form(Q, e, args))(components))
-            else:
-                misfit = _form(noise.precision(weights), e, args)
-        likelihood = noise.log_det(weights) - misfit - noise.count * LOG_2PI
-        return likelihood / 2 + self.log_prior(parts, args)
+    def prior_quadratic(self, x: Float[Array, " p"], args: Args) -> Quadratic:
+        """Return ln p(θ) to second order."""
+        return quadratic(partial(self.parameter_log_prior, args=args), x)
 
 
-def assess(problem: ModelProblem, args: Args) -> Assessment:
-    """The complexity (Stephan et al. 2005, equation 23) and more. The item has the solution too."""
-    (item, mean, covariances), common = args
-    args, parts = Args(item, common), split(mean, problem.sizes)
-    complexity = -problem.log_prior(parts, args)
-    for i, cov in enumerate(covariances):
-        if not problem.points[i]:
-            precision = block_quadratic(lambda at: problem.log_prior(at, args), parts, i).precision
-            entropy = inverse_and_log_det(cov)[1] + len(cov) * (1 + jnp.log(2 * jnp.pi))
-            complexity += (jnp.sum(precision * cov) - entropy) / 2
-
-    penalty = weight_cov = unidentified = None
-    if problem.points[0]:
-        noise = _item_noise(args)
-        weights = problem.weights(parts, args)
-        components = noise.components(weights)
-        _, e, J = problem.linearise(parts[-1], args)
-        H = noise.information(weights, J, covariances[-1])
-        # The weight at which each component alone would explain the residuals, given their dof.
-        if common.noise.sign > 0:
-            reach = jax.vmap(lambda Q: jnp.sum(diagonal_of(Q) > 0) / _form(Q, e, args))(components)
-        else:
-            reach = inner(e, e) / jax.vmap(lambda Q: jnp.sum(diagonal_of(Q)))(components)
-        fitted = jnp.sum(covariances[-1] * (J @ multiply(noise.precision(weights), J.T)))
-        reach *= (1 - fitted / noise.count) ** common.noise.sign
-        penalty, weight_cov = occam(H, reach), inverse_and_log_det(H)[0]
-    if any(prior.whitener is None for prior in common.priors.values()):
-        _, _, J = problem.linearise(parts[-1], args)
-        precision = J @ multiply(_item_noise(args).precision(problem.weights(parts, args)), J.T)
-        precision += block_quadratic(
-            lambda at: problem.log_prior(at, args), parts, len(parts) - 1
-        ).precision
-        unidentified = _in_flat_direction(precision)
-    return Assessment(complexity, penalty, weight_cov, unidentified)
+def prior_mean(args: Args, name: str) -> Float[AnyArray, "..."]:
+    """Return a parameter's unconstrained prior mean: the item's own, or else the shared one."""
+    return args.item.means.get(name, args.shared.priors[name].mean)
 
 
-def _in_flat_direction(precision: Any) -> Any:
-    ridge, size = 1e4 * jnp.finfo(precision.dtype).eps, diagonal(precision)
-    unit = jnp.where(size > 0, jax.lax.rsqrt(size), 1)
-    scaled = precision * jnp.outer(unit, unit) + ridge * jnp.eye(len(size))
-    return ridge * diagonal(inverse_and_log_det(scaled)[0]) > 1e-3
-
-
-def _products(Q: Any, linear: Linearised, args: Args) -> tuple[Any, Any, Any]:
-    """eᵀQe, JQe and JQJᵀ."""
-    _, e, J = linear
-    JQ = J * Q[None] if Q.ndim == 1 else J @ Q
-    if len(J) <= SMALL:
-        return _form(Q, e, args), times(JQ, e), mirrored(jnp.sum(JQ[:, None] * J[None], -1))
-    return _form(Q, e, args), JQ @ e, JQ @ J.T
-
-
-def _form(Q: Any, e: Any, args: Args) -> Any:
-    """eᵀQe. The rounding error of y counts as noise, so an exact fit has a finite precision."""
-    rounding = (jnp.finfo(e.dtype).eps * args.item.y) ** 2 / 12
-    return inner(e, Q * e if Q.ndim == 1 else Q @ e) + inner(diagonal_of(Q), rounding)
-
-
-def _item_noise(args: Args) -> ItemNoise:
-    return ItemNoise(args.shared.noise, args.item.present)
-
-
-def _noise_mean(args: Args) -> Any:
-    noise = args.shared.noise
-    return args.item.means.get(noise.name, noise.hyperprior.mean)
+@in_user_units.register
+def _parameters_of_a_draw(problem: ModelProblem, parts: Parts, args: Args) -> Params:
+    """Importance sampling corrects the moments of θ in the user's units."""
+    return problem.parameters(parts[-1], args)

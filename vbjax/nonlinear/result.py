@@ -1,216 +1,162 @@
 """The result of a `Model`: a Gaussian in the fitted coordinates, seen in the user's units."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Mapping
 
-import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
 
-from vbjax.core.arrays import namespace
-from vbjax.core.layout import Layout, split
 from vbjax.core.records import Info, record, shared, static
-from vbjax.core.status import Status
-from vbjax.engine.checks.importance import in_user_units
-from vbjax.engine.problem import Args, Parts
+from vbjax.core.types import AnyArray, HostArray, HostParams, Params, Shape
 from vbjax.errors import listing
-from vbjax.nonlinear.likelihood import ModelNoise
-from vbjax.nonlinear.problem import Assessment, ModelProblem
-from vbjax.priors import transforms
-from vbjax.priors.families import Coordinates
-from vbjax.priors.transforms import Side, Transform
-from vbjax.results.builder import outcome_fields
-from vbjax.results.covariance import Covariance, root, spread
+from vbjax.priors import moments
+from vbjax.priors.moments import TransformedNormal
+from vbjax.priors.transforms import Transform
+from vbjax.results.covariance import Covariance
 from vbjax.results.fit import Fit, as_single
-from vbjax.results.outcome import Outcome
 from vbjax.results.summary import entries
+
+MOST_ENTRIES_CHECKED = 1000
+"""Of each parameter, so many entries are looked at for the note on those not determined."""
 
 
 @record
 class TransformedCovariance:
-    """The covariance of transforms of a Gaussian with this `mean`, `sd` and `covariance`."""
+    """The covariance of the transforms of a Gaussian. Saved fits hold these fields.
 
-    mean: dict[str, Any]
-    sd: dict[str, Any]
+    Attributes:
+        mean, sd, covariance: The Gaussian, which includes any free noise parameters.
+        transforms: The transform of each of the user's parameters.
+        hidden: The name of the noise parameter, which only `ModelFit.unconstrained` shows.
+    """
+
+    mean: Params
+    sd: Params
     covariance: Covariance
     transforms: dict[str, Transform] = shared()
     hidden: str = static()
 
-    def between(self, first: str, second: str) -> Any:
-        matrix = self.covariance.between(first, second)
-        rows, columns = self._side(first, matrix, (-1, 1)), self._side(second, matrix, (1, -1))
-        return transforms.covariance(rows, columns, matrix)
+    @property
+    def noise_names(self) -> list[str]:
+        """The names of the noise parameters that the Gaussian includes."""
+        return [self.hidden] if self.hidden in self.mean else []
 
-    def _side(self, name: str, matrix: Any, axes: tuple[int, int]) -> Side:
-        transform = jax.tree.map(lambda bound: bound.reshape(axes), self.transforms[name])
-        mean, sd = (a[name].reshape(*matrix.shape[:-2], *axes) for a in (self.mean, self.sd))
-        return transform, mean, sd**2
+    def between(self, first: str, second: str) -> Float[AnyArray, "*batch rows columns"]:
+        """See `Covariance`."""
+        matrix = self.covariance.between(first, second)
+        *batch, row_count, column_count = matrix.shape
+        rows = self._variable(first, tuple(batch), (row_count, 1))
+        columns = self._variable(second, tuple(batch), (1, column_count))
+        return moments.covariance(rows, columns, matrix)
+
+    def _variable(self, name: str, batch: Shape, shape: Shape) -> TransformedNormal:
+        """A parameter with its entries in this `shape`, so that it broadcasts with the matrix."""
+        return TransformedNormal(
+            transform=self.transforms[name].reshaped(shape),
+            mean=self.mean[name].reshape(batch + shape),
+            sd=self.sd[name].reshape(batch + shape),
+        )
 
 
 @record
 class ModelFit(Fit):
-    """A `Fit` whose `mean`, `sd` and `cov` are moments in the user's units.
+    """The `Fit` of a `Model`. Its `mean`, `sd` and `cov` are moments in the user's units.
 
     Attributes:
-        accuracy, complexity: The expected log likelihood, and the divergence of the posterior
-            from the prior. The free energy is their difference.
-        unidentified: Where a prior is flat, the entries that the data do not determine.
+        accuracy: The expected log likelihood.
+        complexity: The divergence of the posterior from the prior. The free energy is the accuracy
+            less the complexity.
+        unidentified: For each parameter with a flat prior, marks the entries that the data do not
+            determine. It is None if no prior is flat.
+
+    References:
+        Stephan et al. (2005), equations 20 and 23.
+
+    Examples:
+        >>> import vbjax as vb
+        >>> prior = {"slope": vb.Normal(0, 1)}
+        >>> model = vb.Model(lambda p, x: p["slope"] * x, prior, noise=vb.Normal(0, 1))
+        >>> fit = model.fit([1.0, 3.0, 4.0], [1.0, 1.0, 1.0])
+        >>> print(f"{fit.accuracy:.3f} - {fit.complexity:.3f} = {fit.free_energy:.3f}")
+        -6.132 - 2.318 = -8.450
     """
 
-    accuracy: Any
-    complexity: Any
-    unidentified: dict[str, Any] | None
+    accuracy: Float[np.ndarray, "*batch"]
+    complexity: Float[np.ndarray, "*batch"]
+    unidentified: dict[str, Bool[np.ndarray, "..."]] | None
     _covariance: TransformedCovariance
 
     @property
     def unconstrained(self) -> Fit:
         """The Gaussian in the coordinates that were fitted, with the noise parameters."""
-        fields: Any = {field.name: getattr(self, field.name) for field in dataclasses.fields(Fit)}
-        for name in ("mean", "sd", "corrected_mean", "corrected_sd"):
-            del fields[name]  # these are in the user's units
-        inside = self._covariance
-        names = [*self.info["parameters"], *[inside.hidden] * (inside.hidden in inside.mean)]
-        fields |= {"info": Info(self.info, parameters=names), "_covariance": inside.covariance}
-        return as_single(Fit(**fields, mean=inside.mean, sd=inside.sd))
+        gaussian = self._covariance
+        names = [*self.info["parameters"], *gaussian.noise_names]
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(Fit)}
+        fields["mean"] = gaussian.mean
+        fields["sd"] = gaussian.sd
+        fields["_covariance"] = gaussian.covariance
+        fields["info"] = Info(self.info, parameters=names)
+        # These are known only in the user's units.
+        fields["corrected_mean"] = None
+        fields["corrected_sd"] = None
+        return as_single(Fit(**fields))
 
     @property
-    def median(self) -> dict[str, Any]:
-        """The posterior medians."""
-        return self._forward(self._covariance.mean)
+    def median(self) -> HostParams:
+        """The posterior median of each parameter."""
+        return self._in_user_units(self._covariance.mean)
 
-    def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """The central credible interval of each parameter, as (lower, upper)."""
+    def interval(
+        self, level: float = 0.95
+    ) -> dict[str, tuple[Float[HostArray, "..."], Float[HostArray, "..."]]]:
+        """Return the central credible interval of each parameter, in the user's units.
+
+        Args:
+            level: The probability that the interval holds.
+
+        Returns:
+            For each parameter, its lower and its upper end.
+
+        Raises:
+            InputError: If `level` is not between 0 and 1.
+        """
         ends = self.unconstrained.interval(level)
-        lower, upper = (
-            self._forward({name: pair[i] for name, pair in ends.items()}) for i in (0, 1)
-        )
+        # The transforms increase, so they carry quantiles to quantiles.
+        lower = self._in_user_units({name: low for name, (low, _) in ends.items()})
+        upper = self._in_user_units({name: high for name, (_, high) in ends.items()})
         return {name: (lower[name], upper[name]) for name in self.mean}
 
-    def sample(self, key: Any, n: int = 1) -> dict[str, Any]:
-        """`n` draws of each parameter, on the axis after any batch axis. `key` may be a seed."""
-        return self._forward(self.unconstrained.sample(key, n))
+    def sample(self, key: int | np.integer | Array, n: int = 1) -> HostParams:
+        """Draw from the posterior, in the user's units.
 
-    def _forward(self, values: dict[str, Any]) -> dict[str, Any]:
-        return {name: self._covariance.transforms[name].forward(values[name]) for name in self.mean}
+        Args:
+            key: A JAX random key, or a seed.
+            n: The number of draws.
+
+        Returns:
+            The draws of each parameter, on the axis after any batch axis.
+
+        Raises:
+            InputError: If `n` is not a positive integer, or the covariances were not kept.
+        """
+        return self._in_user_units(self.unconstrained.sample(key, n))
+
+    def _in_user_units(self, unconstrained: Mapping[str, Float[AnyArray, "..."]]) -> HostParams:
+        transforms = self._covariance.transforms
+        values = {name: transforms[name].forward(unconstrained[name]) for name in self.mean}
+        return values  # type: ignore[return-value]
 
     def _notes(self) -> list[str]:
+        notes = super()._notes()
         flags = self.unidentified or {}
-        names = [
-            label for label, name, index in entries(self, flags, 1000) if np.any(flags[name][index])
+        labels = [
+            entry.label
+            for entry in entries(self, flags, MOST_ENTRIES_CHECKED)
+            if np.any(flags[entry.name][entry.subscript])
         ]
-        note = f"The data do not determine {listing(names)}. Give a proper prior, or remove them."
-        return super()._notes() + [note] * bool(names)
-
-
-@in_user_units.register
-def _parameters(problem: ModelProblem, parts: Parts, args: Args) -> dict[str, Any]:
-    params = {}
-    for name, piece in problem.pieces(parts[-1]).items():
-        prior = args.shared.priors[name]
-        unconstrained = prior.unconstrained(piece, args.item.means.get(name, prior.mean))
-        params[name] = prior.transform.forward(unconstrained)
-    return params
-
-
-def assemble(
-    problem: ModelProblem,
-    priors: dict[str, Coordinates],
-    noise: ModelNoise,
-    means: dict[str, Any],
-    outcome: Outcome,
-    assessment: Assessment,
-    info: Info,
-) -> ModelFit:
-    """The fit from a solution whose batch axes, if any, come first."""
-    solution, xp = outcome.solution, namespace(outcome)
-    blocks = _blocks(priors, noise)
-    layout = Layout(
-        shapes=tuple(
-            (name, prior.mean.shape) for block in blocks[::-1] for name, prior in block.items()
-        ),
-        blocks=tuple(tuple(block) for block in blocks),
-        points=problem.points,
-    )
-
-    def unconstrained(flat: Any, means: dict[str, Any]) -> dict[str, Any]:
-        ordered = {name: prior for block in blocks for name, prior in block.items()}
-        pieces = dict(
-            zip(ordered, split(flat, [prior.size for prior in ordered.values()]), strict=True)
-        )
-        return {
-            k: ordered[k].unconstrained(pieces[k], means.get(k, ordered[k].mean))
-            for k, _ in layout.shapes
-        }
-
-    gaussian, sd = spread(layout, full_covariances(priors, noise, outcome), outcome.sd)
-    mean = unconstrained(solution.mean, means)
-    sides = {name: (prior.transform, mean[name], sd[name] ** 2) for name, prior in priors.items()}
-    fields = outcome_fields(outcome, lambda flat: unconstrained(flat, means))
-    for field in ("corrected_mean", "corrected_sd"):
-        if fields.get(field) is not None:
-            fields[field] = {name: fields[field][name] for name in priors}  # JAX sorts the keys
-    if assessment.occam is not None:
-        fields["adjusted_free_energy"] = fields["free_energy"] + assessment.occam
-    if problem.noise_size:
-        fields |= _noise_fields(noise, mean[noise.name], sd[noise.name], assessment.weight_cov)
-    elif noise.kind != "known":
-        fixed = xp.broadcast_to(
-            noise.hyperprior.mean, solution.status.shape + noise.hyperprior.mean.shape
-        )
-        fields |= _noise_fields(noise, fixed, 0 * fixed, None)
-
-    unidentified = None
-    if assessment.unidentified is not None:
-        failed = (solution.status > Status.BOUNDARY.value)[..., None]
-        flags = problem.pieces(assessment.unidentified & failed)
-        flat = {name: prior for name, prior in priors.items() if prior.whitener is None}
-        unidentified = {name: flags[name].reshape(mean[name].shape) for name in flat}
-    return ModelFit(
-        mean={name: xp.asarray(side[0].mean(*side[1:])) for name, side in sides.items()},
-        sd={name: root(transforms.covariance(side, side, side[2])) for name, side in sides.items()},
-        info=info,
-        accuracy=fields["free_energy"] + assessment.complexity,
-        complexity=assessment.complexity,
-        unidentified=unidentified,
-        _covariance=TransformedCovariance(
-            mean=mean,
-            sd=sd,
-            covariance=gaussian,
-            hidden=noise.name,
-            transforms={name: prior.transform for name, prior in priors.items()},
-        ),
-        **fields,
-    )
-
-
-def full_covariances(
-    priors: dict[str, Coordinates], noise: ModelNoise, outcome: Outcome
-) -> list[Any]:
-    """Each block's covariance with its fixed entries, or none if they were not kept."""
-    return list(map(_embed, _blocks(priors, noise), outcome.solution.posterior.covariances))
-
-
-def _blocks(priors: dict[str, Coordinates], noise: ModelNoise) -> list[dict[str, Coordinates]]:
-    return [{noise.name: noise.hyperprior}] * bool(noise.hyperprior.size) + [priors]
-
-
-def _embed(block: dict[str, Coordinates], covariance: Any) -> Any:
-    """A covariance of the free entries as one of all the entries."""
-    if all(prior.root is None for prior in block.values()):
-        return covariance
-    from scipy.linalg import block_diag
-
-    roots = block_diag(*(np.eye(p.size) if p.root is None else p.root for p in block.values()))
-    return roots @ covariance @ roots.T
-
-
-def _noise_fields(noise: ModelNoise, u: Any, sd: Any, weight_cov: Any) -> dict[str, Any]:
-    xp = namespace(u)
-    weights, sd = (u, sd) if noise.linear else (xp.exp(u), xp.exp(u) * sd)
-    if weight_cov is not None:
-        sd = xp.sqrt(xp.diagonal(weight_cov, axis1=-2, axis2=-1)).reshape(u.shape)
-    name, weights, sd = (
-        ("variance", 1 / weights, sd / weights**2)
-        if noise.kind == "white"
-        else ("weights", weights, sd)
-    )
-    return {"noise": {name: xp.asarray(weights)}, "noise_sd": {name: xp.asarray(sd)}}
+        if labels:
+            notes.append(
+                f"The data do not determine {listing(labels)}. Give a proper prior, or remove them."
+            )
+        return notes

@@ -1,1 +1,6 @@
-"""Priors."""
+"""Priors, and the unconstrained coordinates in which a parameter with a prior is fitted.
+
+Start with `base.Prior`. Each built-in prior has a file of its own. A fit turns every prior into
+`coordinates.Coordinates`, whose `transforms.Transform` leads back to the user's units, and
+`moments` carries the posterior through that transform.
+"""

@@ -1,94 +1,122 @@
-"""From the unconstrained coordinates of a fit to the user's units, for values and for moments."""
+"""The transforms of the built-in priors, from unconstrained coordinates to the user's units."""
 
-from typing import Any
+from types import ModuleType
 
+import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from vbjax.core.arrays import is_tracer, namespace
 from vbjax.core.records import record, shared, static
+from vbjax.core.types import AnyArray, Shape
 from vbjax.errors import InputError
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+MIRROR_FACTOR = 30
+"""A value below its lower bound is moved above it, by its distance divided by this."""
+HIGHEST_SHARE = 0.99
+"""A value near or above its upper bound is moved down to this share of the range."""
 
 
 @record
 class Transform:
-    """The identity, exp, or `low` + `width` Φ(u): `kind` is "identity", "log" or "probit"."""
+    """One of three increasing functions, which apply entry by entry.
+
+    Saved fits hold the name of this class and its fields, so the three share one class.
+
+    Attributes:
+        kind: "identity", "log" for exp(u), or "probit" for `low` + `width` Φ(u).
+        low, width: The range of a probit, in the parameter's shape. The others have none.
+    """
 
     kind: str = static()
-    low: Any = shared(default=None)
-    width: Any = shared(default=None)
+    low: Float[AnyArray, "*shape"] | None = shared(default=None)
+    width: Float[AnyArray, "*shape"] | None = shared(default=None)
 
-    def forward(self, u: Any) -> Any:
-        """The user's value at the unconstrained `u`."""
+    def forward(self, u: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
+        """Return the value in the user's units at the unconstrained `u`."""
         if self.kind == "probit":
-            return self.low + self.width * _special(u).ndtr(u)
-        return namespace(u).exp(u) if self.kind == "log" else u
+            low, width = self.probit_range
+            return low + width * _special_functions(u).ndtr(u)
+        if self.kind == "log":
+            return namespace(u).exp(u)
+        return u
 
-    def inverse(self, value: Any) -> Any:
-        """The unconstrained coordinate of a value. Outside the bounds it is not finite."""
+    def inverse(self, value: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
+        """Return the unconstrained coordinate of a value. Outside the bounds it is not finite."""
         with np.errstate(all="ignore"):
             if self.kind == "probit":
-                return _special(value).ndtri((value - self.low) / self.width)
-            return namespace(value).log(value) if self.kind == "log" else value
+                low, width = self.probit_range
+                return _special_functions(value).ndtri((value - low) / width)
+            if self.kind == "log":
+                return namespace(value).log(value)
+            return value
 
-    def refuse_outside(self, value: Any, name: str) -> None:
-        """Raise if a value is not inside the bounds."""
+    def inverse_within_bounds(self, value: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Return `inverse` of flattened values, after moving any outside the bounds just inside."""
+        if self.kind == "probit":
+            low, width = self.probit_range
+            share = (value - low.ravel()) / width.ravel()
+            share = jnp.where(share > 0, share, -share / MIRROR_FACTOR)
+            return jax.scipy.special.ndtri(jnp.minimum(share, HIGHEST_SHARE))
+        if self.kind == "log":
+            return jnp.log(jnp.maximum(value, -value / MIRROR_FACTOR))
+        return value
+
+    def refuse_outside(self, value: Float[AnyArray, "..."], name: str) -> None:
+        """Raise an `InputError` if a finite value is not inside the bounds."""
         u = self.inverse(value)
-        if not is_tracer(u) and (np.isfinite(value) & ~np.isfinite(u)).any():
-            bounds = (
-                "above 0"
-                if self.kind == "log"
-                else f"between {self.low} and {self.low + self.width}"
-            )
-            raise InputError(f"{name} is outside the bounds of its prior. Give a value {bounds}.")
+        if is_tracer(u) or not (np.isfinite(value) & ~np.isfinite(u)).any():
+            return
+        if self.kind == "log":
+            bounds = "above 0"
+        else:
+            low, width = self.probit_range
+            bounds = f"between {low} and {low + width}"
+        raise InputError(f"{name} is outside the bounds of its prior. Give a value {bounds}.")
 
-    def mean(self, mean: Any, variance: Any) -> Any:
-        """The mean of the transform of a normal variable."""
+    def mean(
+        self, mean: Float[AnyArray, "..."], variance: Float[AnyArray, "..."]
+    ) -> Float[AnyArray, "..."]:
+        """Return the mean of the transform of a normal variable with these moments."""
+        if self.kind == "probit":
+            return self.forward(mean / (1 + variance) ** 0.5)
         if self.kind == "log":
             return self.forward(mean + variance / 2)
-        return self.forward(mean / (1 + variance) ** 0.5) if self.kind == "probit" else mean
+        return mean
 
-    def slope(self, mean: Any, variance: Any) -> Any:
-        """The derivative of `mean` by its first argument."""
+    def mean_slope(
+        self, mean: Float[AnyArray, "..."], variance: Float[AnyArray, "..."]
+    ) -> Float[AnyArray, "..."]:
+        """Return the derivative of the method `mean` by its first argument."""
         xp = namespace(mean)
         if self.kind == "probit":
-            return (
-                self.width
-                * xp.exp(-(mean**2) / (2 + 2 * variance))
-                / xp.sqrt(2 * np.pi * (1 + variance))
-            )
-        return self.mean(mean, variance) if self.kind == "log" else xp.ones_like(mean)
+            _, width = self.probit_range
+            height = width * xp.exp(-(mean**2) / (2 + 2 * variance))
+            return height / xp.sqrt(2 * np.pi * (1 + variance))
+        if self.kind == "log":
+            return self.mean(mean, variance)
+        return xp.ones_like(mean)
+
+    def reshaped(self, shape: Shape) -> "Transform":
+        """Return the same transform for the parameter's entries in another shape."""
+        return jax.tree.map(lambda bound: bound.reshape(shape), self)
+
+    @property
+    def probit_range(self) -> tuple[Float[AnyArray, "..."], Float[AnyArray, "..."]]:
+        """`low` and `width`, which a probit always has."""
+        assert self.low is not None
+        assert self.width is not None
+        return self.low, self.width
 
 
-Side = tuple[Transform, Any, Any]
-"""A transform, with the mean and the variance of its normal argument."""
+IDENTITY = Transform(kind="identity")
+EXPONENTIAL = Transform(kind="log")
 
 
-def covariance(first: Side, second: Side, between: Any) -> Any:
-    """The covariance of two transformed normal variables, whose own covariance is `between`.
-
-    By Price's theorem it is the integral over that covariance of the product of their slopes.
-    """
-    (f, mean_f, var_f), (g, mean_g, var_g) = sorted((first, second), key=lambda side: side[0].kind)
-    xp = namespace(between)
-    if f.kind == "identity":
-        return between * g.slope(mean_g, var_g)
-    if g.kind == "log":
-        return f.mean(mean_f, var_f) * g.mean(mean_g, var_g) * xp.expm1(between)
-    if f.kind == "log":
-        return f.mean(mean_f, var_f) * (g.mean(mean_g + between, var_g) - g.mean(mean_g, var_g))
-    a, b = mean_f / xp.sqrt(1 + var_f), mean_g / xp.sqrt(1 + var_g)
-    end = xp.arcsin(between / xp.sqrt((1 + var_f) * (1 + var_g)))
-    total = 0
-    for node, weight in zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True):
-        sine = xp.sin(end * (node + 1) / 2)
-        total += weight * xp.exp((2 * a * b * sine - a**2 - b**2) / (2 - 2 * sine**2))
-    return f.width * g.width * end * total / (4 * np.pi)
-
-
-def _special(value: Any) -> Any:
+def _special_functions(value: Float[AnyArray, "..."]) -> ModuleType:
+    """SciPy's special functions for a NumPy array, and JAX's for one of JAX."""
     import scipy.special
 
     return scipy.special if namespace(value) is np else jax.scipy.special

@@ -1,0 +1,88 @@
+"""The moments, in the user's units, of parameters that are normal in unconstrained coordinates."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from vbjax.core.arrays import namespace
+from vbjax.core.types import AnyArray
+from vbjax.priors.transforms import Transform
+
+_LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(32)
+
+
+class TransformedNormal(NamedTuple):
+    """A transform, with the mean and the SD of its normal argument. Batch axes may lead."""
+
+    transform: Transform
+    mean: Float[AnyArray, "*shape"]
+    sd: Float[AnyArray, "*shape"]
+
+
+class _ClosedForm(NamedTuple):
+    """A built-in transform, with the mean and the variance of its normal argument."""
+
+    transform: Transform
+    mean: Float[AnyArray, "*shape"]
+    variance: Float[AnyArray, "*shape"]
+
+
+def mean_and_variance(
+    variable: TransformedNormal,
+) -> tuple[Float[AnyArray, "..."], Float[AnyArray, "..."]]:
+    """Return the mean and the variance of each entry in the user's units."""
+    transform, mean, sd = variable
+    closed = _ClosedForm(transform, mean, sd**2)
+    variance = _closed_covariance(closed, closed, closed.variance)
+    return transform.mean(mean, closed.variance), variance
+
+
+def covariance(
+    first: TransformedNormal, second: TransformedNormal, between: Float[AnyArray, "..."]
+) -> Float[AnyArray, "..."]:
+    """Return the covariance of two variables whose normal arguments have the covariance `between`.
+
+    All the arrays broadcast against each other.
+    """
+    return _closed_covariance(
+        _ClosedForm(first.transform, first.mean, first.sd**2),
+        _ClosedForm(second.transform, second.mean, second.sd**2),
+        between,
+    )
+
+
+def _closed_covariance(
+    first: _ClosedForm, second: _ClosedForm, between: Float[AnyArray, "..."]
+) -> Float[AnyArray, "..."]:
+    """By Price's theorem, the integral over `between` of the mean product of the two slopes."""
+    # In the order identity, log, probit, four cases cover all pairs.
+    f, g = sorted((first, second), key=lambda variable: variable.transform.kind)
+    if f.transform.kind == "identity":
+        return between * g.transform.mean_slope(g.mean, g.variance)
+    if f.transform.kind == "probit":
+        return _covariance_of_probits(f, g, between)
+    mean_f = f.transform.mean(f.mean, f.variance)
+    mean_g = g.transform.mean(g.mean, g.variance)
+    if g.transform.kind == "log":
+        return mean_f * mean_g * namespace(between).expm1(between)
+    return mean_f * (g.transform.mean(g.mean + between, g.variance) - mean_g)
+
+
+def _covariance_of_probits(
+    f: _ClosedForm, g: _ClosedForm, between: Float[AnyArray, "..."]
+) -> Float[AnyArray, "..."]:
+    """The integral of a bivariate normal density over its correlation, by Gauss-Legendre."""
+    xp = namespace(between)
+    a = f.mean / xp.sqrt(1 + f.variance)
+    b = g.mean / xp.sqrt(1 + g.variance)
+    # With the correlation written as a sine, the integrand stays bounded as that nears 1.
+    last_angle = xp.arcsin(between / xp.sqrt((1 + f.variance) * (1 + g.variance)))
+    total = 0
+    # Python's floats, unlike NumPy's, leave single precision as it is.
+    for node, weight in zip(_LEGENDRE_NODES.tolist(), _LEGENDRE_WEIGHTS.tolist(), strict=True):
+        sine = xp.sin(last_angle * (node + 1) / 2)
+        total += weight * xp.exp((2 * a * b * sine - a**2 - b**2) / (2 - 2 * sine**2))
+    _, width_f = f.transform.probit_range
+    _, width_g = g.transform.probit_range
+    return width_f * width_g * last_angle * total / (4 * np.pi)
