@@ -109,7 +109,7 @@ def _describe(
     if note := inversion.requirements.note(sample_count):
         info["noise_note"] = note
     if known := categories(inversion.data.skeleton, inversion.data.inputs):
-        info["categories"] = known
+        info["categories"] = {name: [*texts] for name, texts in known.items()}
     return info
 
 

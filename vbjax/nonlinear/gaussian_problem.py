@@ -125,7 +125,7 @@ class GaussianProblem(ModelProblem):
         _, e, J = self.linearise(parts[-1], args)
         information = noise.information(weights, J, jnp.asarray(covariance))
 
-        def weight_alone(Q: Float[Array, "n ..."]) -> Scalar:
+        def weight_alone(Q: Float[AnyArray, "n ..."]) -> Scalar:
             """The weight at which this component alone would explain the residuals."""
             if sign > 0:
                 return jnp.sum(diagonal_of(Q) > 0) / _quadratic_form(Q, e, args)

@@ -149,7 +149,7 @@ class Inversion:
     def scatter(
         self, start: Float[AnyArray, "*batch entries"], z: Float[np.ndarray, " entries"]
     ) -> Float[AnyArray, "*batch entries"]:
-        """Return another start: its parameters are moved by the standard normal `z`, in prior SDs."""
+        """Return another start, with the parameters moved by `z`, which counts in prior SDs."""
         noise_size = self.problem.noise_size
         pieces = self.problem.pieces(z[noise_size:])
         offsets = [self.priors[name].offsets(piece) for name, piece in pieces.items()]
@@ -210,7 +210,7 @@ class Inversion:
             raise InputError("The prior fixes every parameter. Give at least one some variance.")
 
     def _refuse_starts_out_of_bounds(self) -> None:
-        """Check the starts that all items share. One that is an item's own fails that item alone."""
+        """Check the starts that all items share. An item's own start fails that item alone."""
         for name, leaf in self.data.starts.items():
             if leaf.axis is None:
                 prior = self.priors[name]

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping
 from typing import Unpack
 
-import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
@@ -249,7 +248,7 @@ class Model:
 
     def simulate(
         self,
-        key: int | np.integer | Array,
+        key: int | Array,
         inputs: DataTree = None,
         *,
         params: GivenParams | None = None,

@@ -1,5 +1,6 @@
 """The fitted curves of a `Model`, with their credible bands."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -68,8 +69,8 @@ class _CurveProgram(NamedTuple):
 class _CurveShared(NamedTuple):
     """What all items share: the arrays that the function closed over, inputs and transforms."""
 
-    constants: list[Shaped[AnyArray, "..."]]
-    inputs: list[Shaped[AnyArray, "..."]]
+    constants: Sequence[Shaped[AnyArray, "..."]]
+    inputs: Sequence[Shaped[AnyArray, "..."]]
     transforms: dict[str, Transform]
 
 
@@ -143,7 +144,7 @@ def _curve_kernel(program: _CurveProgram, like: Args) -> Kernel:
 
     def work(chunk: Chunk, check: Check) -> _Curve:
         means, *_ = chunk
-        is_fitted = np.isfinite(means).all(-1)
+        is_fitted = np.asarray(np.isfinite(means).all(-1))
         return only_where(
             is_fitted,
             lambda fitted: kernel.work(fitted, check),
@@ -155,7 +156,7 @@ def _curve_kernel(program: _CurveProgram, like: Args) -> Kernel:
 
 
 def _curve(program: _CurveProgram, args: Args) -> _Curve:
-    """One item's curve. The item lists its unconstrained mean, its covariance and its own inputs."""
+    """One item's curve. The item lists its unconstrained mean, covariance and own inputs."""
     mean, cov, *own_inputs = args.item
     shared: _CurveShared = args.shared
     inputs = interleave(program.per_item, own_inputs, shared.inputs)

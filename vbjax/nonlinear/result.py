@@ -127,7 +127,7 @@ class ModelFit(Fit):
         upper = self._in_user_units({name: high for name, (_, high) in ends.items()})
         return {name: (lower[name], upper[name]) for name in self.mean}
 
-    def sample(self, key: int | np.integer | Array, n: int = 1) -> HostParams:
+    def sample(self, key: int | Array, n: int = 1) -> HostParams:
         """Draw from the posterior, in the user's units.
 
         Args:

@@ -64,7 +64,7 @@ def simulate(
     priors: dict[str, Coordinates],
     noise: NoiseChoice,
     *,
-    key: int | np.integer | Array,
+    key: int | Array,
     inputs: DataTree,
     given_params: GivenParams | None,
     given_noise: GivenParams | None,

@@ -107,7 +107,7 @@ class _StartFunction:
         self._add_one_by_one(numbers, items)
 
     def starts(self) -> Params:
-        """Return all items' starts: NaN where the function raised, the median where it gave none."""
+        """Return all starts: NaN where the function raised, and the median where it gave none."""
         error = self._first_error
         if self._has_worked or error is None:
             for values in self._starts.values():

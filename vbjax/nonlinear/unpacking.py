@@ -1,4 +1,4 @@
-"""From the loop's flat blocks of free entries to unconstrained parameters with all their entries."""
+"""From the loop's flat blocks of free entries to whole unconstrained parameters."""
 
 import numpy as np
 from jaxtyping import Float

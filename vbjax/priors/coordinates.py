@@ -124,7 +124,7 @@ class Coordinates:
 def normal_coordinates(
     normal: Normal, name: str, shape: Shape | None, transform: Transform = IDENTITY
 ) -> Coordinates:
-    """Check the normal prior of an unconstrained coordinate, broadcast to `shape` if it is given."""
+    """Check the normal prior of an unconstrained coordinate, broadcast to `shape`, if any."""
     mean, cov = moments(normal, name, shape)
     # The rank sets the number of free entries, so a traced covariance has to count as full.
     may_be_singular = not is_tracer(cov) and (cov.ndim == 2 or not cov.all())

@@ -1,6 +1,6 @@
 """The noise models of a `Model`, one file for each kind.
 
-Start with `base`: a user gives a `NoiseChoice`, which sets up a `Noise` for one shape of y. `white`,
-`known`, `precisions` and `covariances` share the arithmetic of `gaussian`, and `marginal` takes
-missing samples out of it.
+Start with `base`: a user gives a `NoiseChoice`, which sets up a `Noise` for one shape of y.
+`white`, `known`, `precisions` and `covariances` share the arithmetic of `gaussian`, and `marginal`
+takes missing samples out of it.
 """

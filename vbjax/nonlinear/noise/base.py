@@ -72,7 +72,7 @@ class Sampler(Protocol):
     """Draws the noise of simulated data. It is a pytree, so that it can enter compiled code."""
 
     def draw_parameters(self, given: GivenParams | None, key: Array, count: int) -> NoiseDraws:
-        """Return the noise parameters of `count` series: the `given` ones, or draws of the prior."""
+        """Return the noise parameters of `count` series: the `given` ones, or prior draws."""
 
     def draw_randomness(self, key: Array, count: int) -> Array:
         """Return the random numbers of `count` series, one row for each."""

@@ -113,7 +113,7 @@ def _zeros_outside(
     matrix: Float[AnyArray, "n ..."], kept: Bool[AnyArray, " n"]
 ) -> Float[Array, "n ..."]:
     """A matrix, or a diagonal, with zeros outside the kept rows and columns."""
-    is_inside = kept if matrix.ndim == 1 else jnp.outer(kept, kept)
+    is_inside = kept if matrix.ndim == 1 else kept[:, None] & kept[None]
     return jnp.where(is_inside, matrix, 0)
 
 
@@ -123,7 +123,7 @@ def _identity_outside(
     """The same with the identity there, which changes neither the inverse nor the determinant."""
     if matrix.ndim == 1:
         return jnp.where(kept, matrix, 1)
-    return jnp.where(jnp.outer(kept, kept), matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    return jnp.where(kept[:, None] & kept[None], matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 def _inverse_of_block(
