@@ -61,12 +61,15 @@ def _posterior(inversion: Inversion, found: Found, mean: Params) -> TransformedC
     layout = make_model_layout(priors, noise, inversion.problem.points)
     matrices = full_covariances(priors, noise, found.outcome)
     covariance, sd = spread(layout, matrices, found.outcome.sd)
+    transforms = {
+        name: prior.transform.for_result(mean[name], sd[name]) for name, prior in priors.items()
+    }
     (noise_name,) = noise.priors
     return TransformedCovariance(
         mean=mean,
         sd=sd,
         covariance=covariance,
-        transforms={name: prior.transform for name, prior in priors.items()},
+        transforms=transforms,
         hidden=noise_name,
     )
 

@@ -120,6 +120,9 @@ def _identity(inversion: Inversion, settings: Settings) -> dict[str, ArrayTree]:
         identity["treatment of missing samples"] = "omit"
     if inversion.has_computed_starts:
         identity["starts"] = {name: leaf.value for name, leaf in data.starts.items()}
+    transform_code = {name: p.transform.code_digests for name, p in inversion.priors.items()}
+    if any(transform_code.values()):
+        identity["code of the priors"] = transform_code
     return identity
 
 

@@ -25,8 +25,9 @@ from vbjax.nonlinear.problem import Item, ModelProblem, ModelShared
 from vbjax.nonlinear.start_function import compute_starts
 from vbjax.nonlinear.strategy import SearchingProblem
 from vbjax.nonlinear.sufficiency import Requirements
-from vbjax.priors.base import AnyPrior
+from vbjax.priors.base import AnyPrior, coordinates_by_name
 from vbjax.priors.coordinates import Coordinates
+from vbjax.priors.traced import TracedTransform
 from vbjax.tracing.checked import trace_checked
 from vbjax.tracing.trace import Traced
 
@@ -57,7 +58,6 @@ class Inversion:
     """A model with its data. Making one refuses whatever cannot be fitted.
 
     Attributes:
-        priors: The checked priors of the parameters.
         noise: The noise model, set up for the shape of y.
         data: The arrays of the call.
         requirements: What each item's data must meet.
@@ -96,6 +96,11 @@ class Inversion:
         return self.data.items
 
     @cached_property
+    def priors(self) -> dict[str, Coordinates]:
+        """The checked priors of the parameters. Only a copy checks them here."""
+        return coordinates_by_name(self._definition.prior)
+
+    @cached_property
     def problem(self) -> ModelProblem:
         """The problem for the loop."""
         kind = SearchingProblem if self._definition.searches else GaussianProblem
@@ -121,7 +126,9 @@ class Inversion:
 
     def __getstate__(self) -> dict[str, object]:
         """A copy traces for itself, at its own precision and perhaps in another process."""
-        traced = ("_traced", "problem")
+        traced = ["_traced", "problem"]
+        if any(isinstance(prior.transform, TracedTransform) for prior in self.priors.values()):
+            traced.append("priors")
         return {name: value for name, value in vars(self).items() if name not in traced}
 
     def prepare(self, arrays: NamedArrays) -> tuple[Float[AnyArray, "*batch entries"], Item]:

@@ -32,7 +32,7 @@ class Model:
 
     Args:
         predict: `predict(params, inputs)` gives the expected y, of any shape, in jax.numpy.
-        prior: A `Normal`, `LogNormal`, `Bounded` or `Flat` for each parameter.
+        prior: A `Normal`, `LogNormal`, `Bounded`, `Flat` or `Prior` of your own for each parameter.
         noise: `Precisions`, `Covariances`, or `Normal(0, sd)` for known noise. The default is
             white, of unknown level.
 

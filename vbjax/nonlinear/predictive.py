@@ -27,7 +27,7 @@ from vbjax.errors import InputError
 from vbjax.nonlinear.inversion import ForwardFunction
 from vbjax.nonlinear.result import ModelFit
 from vbjax.nonlinear.simulation import Simulation as Simulation
-from vbjax.priors.transforms import Transform
+from vbjax.priors.moments import StoredTransform
 from vbjax.results.fit import normal_quantile, to_host
 from vbjax.tracing.checked import trace_checked
 from vbjax.tracing.jit import compiled
@@ -71,7 +71,7 @@ class _CurveShared(NamedTuple):
 
     constants: Sequence[Shaped[AnyArray, "..."]]
     inputs: Sequence[Shaped[AnyArray, "..."]]
-    transforms: dict[str, Transform]
+    transforms: dict[str, StoredTransform]
 
 
 class _Curve(NamedTuple):

@@ -145,13 +145,14 @@ def _to_own_units(problem: ModelProblem, args: Args, x: Float[Array, " p"]) -> F
 
 
 def _from_own_units(
-    problem: ModelProblem, args: Args, values: Float[Array, " p"]
+    problem: ModelProblem, args: Args, values: Float[Array, " p"], draw: Float[Array, " p"]
 ) -> Float[Array, " p"]:
-    """Undo `_to_own_units`. A value outside its bounds is moved inside them."""
+    """Undo `_to_own_units`. A value outside its bounds moves inside them, or back to the `draw`."""
+    drawn = problem.pieces(draw)
     pieces = []
     for name, piece in problem.pieces(values).items():
         if _is_solvable(problem, args, name):
-            piece = args.shared.priors[name].transform.inverse_within_bounds(piece)
+            piece = args.shared.priors[name].transform.inverse_within_bounds(piece, drawn[name])
         pieces.append(piece)
     return jnp.concatenate(pieces)
 
@@ -211,8 +212,8 @@ def _solve_linear_entries(
     inverse = invert(gram * outer(unit, unit) + ridge).matrix * outer(unit, unit)
     # Products with y are kept apart from the rest, which all items may share.
     cross = basis @ y - basis @ rest
-    solved = _from_own_units(problem, args, jnp.where(unit > 0, times(inverse, cross), values))
-    start = jnp.where(unit > 0, solved, draw)
+    solved = jnp.where(unit > 0, times(inverse, cross), values)
+    start = jnp.where(unit > 0, _from_own_units(problem, args, solved, draw), draw)
 
     # The bounds may have moved the solution, so the misfit is taken at the start itself.
     weights = jnp.where(is_linear, _to_own_units(problem, args, start), 0)

@@ -11,8 +11,7 @@ from vbjax.core.records import Info, record, shared, static
 from vbjax.core.types import AnyArray, HostArray, HostParams, Params, Shape
 from vbjax.errors import listing
 from vbjax.priors import moments
-from vbjax.priors.moments import TransformedNormal
-from vbjax.priors.transforms import Transform
+from vbjax.priors.moments import StoredTransform, TransformedNormal
 from vbjax.results.covariance import Covariance
 from vbjax.results.fit import Fit, as_single
 from vbjax.results.summary import entries
@@ -34,7 +33,7 @@ class TransformedCovariance:
     mean: Params
     sd: Params
     covariance: Covariance
-    transforms: dict[str, Transform] = shared()
+    transforms: dict[str, StoredTransform] = shared()
     hidden: str = static()
 
     @property

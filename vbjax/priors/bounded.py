@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import final
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from vbjax.core.arrays import is_tracer, namespace
@@ -41,10 +43,22 @@ class Bounded(Prior):
     low: ArrayLike
     high: ArrayLike
 
+    def normal(self) -> Normal:
+        """Return the standard normal in the shape of the bounds. See `Prior.normal`."""
+        low, _ = self._transform("Bounded").probit_range
+        return Normal(np.zeros(low.shape), 1)
+
+    def forward(self, u: Array) -> Array:
+        """Return `low` + (`high` - `low`) Φ(u). See `Prior.forward`."""
+        return jnp.asarray(self._transform("Bounded").forward(u))
+
+    def inverse(self, value: Array) -> Array:
+        """Return the probit of the value's share of the range. See `Prior.inverse`."""
+        return jnp.asarray(self._transform("Bounded").inverse(value))
+
     def _coordinates(self, name: str, shape: Shape | None) -> Coordinates:
         transform = self._transform(name)
-        low, _ = transform.probit_range
-        return normal_coordinates(Normal(np.zeros(low.shape), 1), name, shape, transform)
+        return normal_coordinates(self.normal(), name, shape, transform)
 
     def _transform(self, name: str) -> Transform:
         low = as_finite(self.low, f"A bound of {name}")

@@ -12,6 +12,7 @@ from vbjax.core.records import pytree
 from vbjax.core.types import AnyArray, Scalar, Shape
 from vbjax.errors import InputError
 from vbjax.priors.normal import Normal, moments
+from vbjax.priors.traced import TracedTransform
 from vbjax.priors.transforms import IDENTITY, Transform
 
 
@@ -33,7 +34,7 @@ class Coordinates:
             none.
     """
 
-    transform: Transform
+    transform: Transform | TracedTransform
     mean: Float[AnyArray, "*shape"]
     root: Float[np.ndarray, "entries free"] | None = None
     whitener: Float[AnyArray, "free ..."] | None = None
@@ -47,6 +48,17 @@ class Coordinates:
     def is_flat(self) -> bool:
         """Whether the prior is improper, with density 1."""
         return self.whitener is None
+
+    @property
+    def sd(self) -> Float[AnyArray, "*shape"]:
+        """The prior SD of each entry of u. For a flat prior it is the stand-in of `offsets`."""
+        if self.root is not None:
+            sd = np.linalg.norm(self.root, axis=1)
+        elif self.whitener is None or self.whitener.ndim == 1:
+            sd = self.offsets(np.ones(self.size))
+        else:
+            sd = (self.offsets(np.eye(self.size)) ** 2).sum(axis=0) ** 0.5
+        return sd.reshape(self.mean.shape)
 
     def unconstrained(
         self, x: Float[AnyArray, "*batch free"], mean: Float[AnyArray, "..."]

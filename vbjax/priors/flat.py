@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import final
 
+from jax import Array
 from numpy.typing import ArrayLike
 
 from vbjax.core.types import Shape
 from vbjax.core.validation import as_finite
+from vbjax.errors import InputError
 from vbjax.priors.base import Prior
 from vbjax.priors.coordinates import Coordinates
 from vbjax.priors.normal import Normal, moments
@@ -32,6 +34,18 @@ class Flat(Prior):
     """
 
     start: ArrayLike
+
+    def normal(self) -> Normal:
+        """Raise an `InputError`, since a flat prior has no normal form."""
+        raise InputError("A flat prior has no normal form. Use a wide Normal in its place.")
+
+    def forward(self, u: Array) -> Array:
+        """Return `u`, since the parameter itself is fitted. See `Prior.forward`."""
+        return u
+
+    def inverse(self, value: Array) -> Array:
+        """Return `value`. See `Prior.inverse`."""
+        return value
 
     def _coordinates(self, name: str, shape: Shape | None) -> Coordinates:
         start = as_finite(self.start, f"The start of {name}")

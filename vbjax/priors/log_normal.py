@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import final
 
+import jax.numpy as jnp
+from jax import Array
 from numpy.typing import ArrayLike
 
 from vbjax.core.types import Shape
@@ -35,5 +37,17 @@ class LogNormal(Prior):
     log_mean: ArrayLike
     log_sd: ArrayLike
 
+    def normal(self) -> Normal:
+        """Return the prior of the logarithm. See `Prior.normal`."""
+        return Normal(self.log_mean, self.log_sd)
+
+    def forward(self, u: Array) -> Array:
+        """Return exp(u). See `Prior.forward`."""
+        return jnp.exp(u)
+
+    def inverse(self, value: Array) -> Array:
+        """Return the logarithm. See `Prior.inverse`."""
+        return jnp.log(value)
+
     def _coordinates(self, name: str, shape: Shape | None) -> Coordinates:
-        return normal_coordinates(Normal(self.log_mean, self.log_sd), name, shape, EXPONENTIAL)
+        return normal_coordinates(self.normal(), name, shape, EXPONENTIAL)

@@ -1,13 +1,18 @@
 """The moments, in the user's units, of parameters that are normal in unconstrained coordinates."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from vbjax.core.arrays import namespace
 from vbjax.core.types import AnyArray
+from vbjax.priors.quadrature import covariance_of_expansions, hermite_coefficients
+from vbjax.priors.table import TabulatedTransform
 from vbjax.priors.transforms import Transform
+
+StoredTransform: TypeAlias = Transform | TabulatedTransform
+"""A transform as a result keeps it. The first has closed forms, and the second needs quadrature."""
 
 _LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 
@@ -15,7 +20,7 @@ _LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 class TransformedNormal(NamedTuple):
     """A transform, with the mean and the SD of its normal argument. Batch axes may lead."""
 
-    transform: Transform
+    transform: StoredTransform
     mean: Float[AnyArray, "*shape"]
     sd: Float[AnyArray, "*shape"]
 
@@ -33,6 +38,9 @@ def mean_and_variance(
 ) -> tuple[Float[AnyArray, "..."], Float[AnyArray, "..."]]:
     """Return the mean and the variance of each entry in the user's units."""
     transform, mean, sd = variable
+    if not isinstance(transform, Transform):
+        coefficients = hermite_coefficients(transform.forward, mean, sd)
+        return coefficients[0], (coefficients[1:] ** 2).sum(axis=0)
     closed = _ClosedForm(transform, mean, sd**2)
     variance = _closed_covariance(closed, closed, closed.variance)
     return transform.mean(mean, closed.variance), variance
@@ -45,10 +53,19 @@ def covariance(
 
     All the arrays broadcast against each other.
     """
-    return _closed_covariance(
-        _ClosedForm(first.transform, first.mean, first.sd**2),
-        _ClosedForm(second.transform, second.mean, second.sd**2),
-        between,
+    if isinstance(first.transform, Transform) and isinstance(second.transform, Transform):
+        return _closed_covariance(
+            _ClosedForm(first.transform, first.mean, first.sd**2),
+            _ClosedForm(second.transform, second.mean, second.sd**2),
+            between,
+        )
+    sd_product = first.sd * second.sd
+    # A fixed entry has no covariance with any other, so any divisor will do.
+    correlation = between / namespace(sd_product).where(sd_product == 0, 1, sd_product)
+    return covariance_of_expansions(
+        hermite_coefficients(first.transform.forward, first.mean, first.sd),
+        hermite_coefficients(second.transform.forward, second.mean, second.sd),
+        correlation,
     )
 
 

@@ -53,8 +53,13 @@ class Transform:
                 return namespace(value).log(value)
             return value
 
-    def inverse_within_bounds(self, value: Float[Array, " n"]) -> Float[Array, " n"]:
-        """Return `inverse` of flattened values, after moving any outside the bounds just inside."""
+    def inverse_within_bounds(
+        self, value: Float[Array, " n"], fallback: Float[Array, " n"]
+    ) -> Float[Array, " n"]:
+        """Return `inverse` of flattened values, after moving any outside the bounds just inside.
+
+        Only a transform that does not know its bounds needs the `fallback`.
+        """
         if self.kind == "probit":
             low, width = self.probit_range
             share = (value - low.ravel()) / width.ravel()
@@ -99,9 +104,24 @@ class Transform:
             return self.mean(mean, variance)
         return xp.ones_like(mean)
 
+    def derivative(self, u: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
+        """Return the derivative of `forward`."""
+        return self.mean_slope(u, namespace(u).zeros_like(u))
+
+    def for_result(
+        self, mean: Float[AnyArray, "*shape"], sd: Float[AnyArray, "*shape"]
+    ) -> "Transform":
+        """Return the form that a result keeps. A closed form serves any posterior as it is."""
+        return self
+
     def reshaped(self, shape: Shape) -> "Transform":
         """Return the same transform for the parameter's entries in another shape."""
         return jax.tree.map(lambda bound: bound.reshape(shape), self)
+
+    @property
+    def code_digests(self) -> list[str]:
+        """Fingerprints of the user's code in the transform, of which there is none."""
+        return []
 
     @property
     def probit_range(self) -> tuple[Float[AnyArray, "..."], Float[AnyArray, "..."]]:
