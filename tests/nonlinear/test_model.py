@@ -218,6 +218,7 @@ def test_a_batch_with_its_own_inputs_prior_means_and_bad_items(compilations):
     assert not compilations
 
 
+@pytest.mark.quick
 def test_outputs_of_any_shape_and_the_credible_band():
     X = np.vander(TIMES, 2)
     columns = [np.tile([1, 0], (16, 1)), np.tile([0, 1], (16, 1))]
@@ -231,6 +232,7 @@ def test_outputs_of_any_shape_and_the_credible_band():
     assert_allclose(band.lower, stats.norm.ppf(0.05, X @ fit.mean["b"], sd)[:4].reshape(2, 2))
 
 
+@pytest.mark.quick
 def test_simulated_data_have_the_models_moments():
     C = 0.5 ** lags(3)
     noise = vb.Covariances([C], vb.Normal(np.log(2), 0.0))
@@ -306,3 +308,14 @@ REFUSALS = {
 def test_refusals(message):
     with pytest.raises(vb.InputError, match=message):
         REFUSALS[message]()
+
+
+@pytest.mark.quick
+def test_a_subclass_of_covariances_still_mixes_covariances():
+    class Halves(vb.Covariances):
+        pass
+
+    params = {"size": 1.0, "rate": 0.0, "noise_log_weights": [-3.0, -4.0]}
+    data = {"y": Y[0], "inputs": TIMES}
+    found = vb.Model(decay, PRIOR, Halves(HALVES)).energy(params, data)
+    assert found == vb.Model(decay, PRIOR, vb.Covariances(HALVES)).energy(params, data)

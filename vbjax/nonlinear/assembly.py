@@ -64,13 +64,13 @@ def _posterior(inversion: Inversion, found: Found, mean: Params) -> TransformedC
     transforms = {
         name: prior.transform.for_result(mean[name], sd[name]) for name, prior in priors.items()
     }
-    (noise_name,) = noise.priors
+    noise_names = tuple(noise.priors)
     return TransformedCovariance(
         mean=mean,
         sd=sd,
         covariance=covariance,
         transforms=transforms,
-        hidden=noise_name,
+        hidden=noise_names[0] if len(noise_names) == 1 else noise_names,
     )
 
 

@@ -19,6 +19,7 @@ from vbjax.engine.problem import Args
 from vbjax.nonlinear.assessment import Assessment, SolvedItem, assess
 from vbjax.nonlinear.found import Found, checksums_of, solved, to_keep, with_failure
 from vbjax.nonlinear.inversion import Inversion
+from vbjax.nonlinear.pilot import Pilot
 from vbjax.nonlinear.problem import Item
 from vbjax.results.outcome import Outcome
 
@@ -51,6 +52,8 @@ class _ChunkFitter:
         solved_item = SolvedItem(item, np.zeros(sum(problem.sizes)), covariances)
         self._solved_like = Args(solved_item, inversion.shared)
         self._search = search_kernel(problem, settings, self._like, inversion.scatter)
+        if problem.needs_pilot:
+            self._search = Pilot(inversion, settings).before(self._search, self._start, item)
         self._assess = map_kernel(assess, problem, self._solved_like)
 
     def kernel(self) -> Kernel:

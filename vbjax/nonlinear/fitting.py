@@ -22,6 +22,7 @@ from vbjax.nonlinear.assessment import assess
 from vbjax.nonlinear.batch_job import make_job
 from vbjax.nonlinear.found import Found, checksums_of, solved, to_keep, with_failure
 from vbjax.nonlinear.inversion import Inversion
+from vbjax.nonlinear.pilot import Pilot
 from vbjax.nonlinear.problem import Item
 from vbjax.nonlinear.result import ModelFit
 from vbjax.results.fit import to_host
@@ -66,6 +67,8 @@ def _fit_item(
     """Fit and assess one item, in a plain call or under a caller's transformation."""
     problem = inversion.problem
     shared = inversion.shared
+    if problem.needs_pilot:
+        item = Pilot(inversion, settings).fit_item(start, item)
     outcome = search(problem, settings, start, Args(item, shared), inversion.scatter, history)
     if item.present is not None and runtime.is_traced():
         # Traced data cannot be refused, so the status tells where too few samples remain.

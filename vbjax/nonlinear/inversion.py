@@ -20,7 +20,10 @@ from vbjax.engine.problem import Args
 from vbjax.errors import InputError, listing
 from vbjax.nonlinear.data import ModelData, Request, in_parameter_shape
 from vbjax.nonlinear.gaussian_problem import GaussianProblem
+from vbjax.nonlinear.likelihood_problem import LikelihoodProblem
+from vbjax.nonlinear.likelihood_strategy import SearchingLikelihoodProblem
 from vbjax.nonlinear.noise.base import Noise, NoiseChoice
+from vbjax.nonlinear.noise.traced import LikelihoodNoise
 from vbjax.nonlinear.problem import Item, ModelProblem, ModelShared
 from vbjax.nonlinear.start_function import compute_starts
 from vbjax.nonlinear.strategy import SearchingProblem
@@ -58,7 +61,6 @@ class Inversion:
     """A model with its data. Making one refuses whatever cannot be fitted.
 
     Attributes:
-        noise: The noise model, set up for the shape of y.
         data: The arrays of the call.
         requirements: What each item's data must meet.
         has_computed_starts: Whether the starts came from a function `init`.
@@ -73,7 +75,6 @@ class Inversion:
         self.curvature = one_of(request.curvature, CURVATURES, "curvature")
         self.data = ModelData(request, priors)
         self._refuse_other_shape()
-        self.noise: Noise = definition.noise._set_up(self.data.shape, self.method)
         self._refuse_bad_parameters()
         self.requirements = Requirements.of(priors, self.noise, self.data.shape)
 
@@ -101,10 +102,14 @@ class Inversion:
         return coordinates_by_name(self._definition.prior)
 
     @cached_property
+    def noise(self) -> Noise:
+        """The noise model, set up for the shape of y."""
+        return self._definition.noise._set_up(self.data.shape, self.method)
+
+    @cached_property
     def problem(self) -> ModelProblem:
         """The problem for the loop."""
-        kind = SearchingProblem if self._definition.searches else GaussianProblem
-        return kind(
+        return self._problem_class()(
             function=self._traced.function,
             free=tuple((name, prior.size) for name, prior in self.priors.items()),
             noise_size=self.noise.size,
@@ -129,6 +134,8 @@ class Inversion:
         traced = ["_traced", "problem"]
         if any(isinstance(prior.transform, TracedTransform) for prior in self.priors.values()):
             traced.append("priors")
+        if isinstance(self.noise, LikelihoodNoise):
+            traced.append("noise")
         return {name: value for name, value in vars(self).items() if name not in traced}
 
     def prepare(self, arrays: NamedArrays) -> tuple[Float[AnyArray, "*batch entries"], Item]:
@@ -150,8 +157,10 @@ class Inversion:
                     given = in_parameter_shape(arrays[leaf.name], leaf, batch, prior)
                     u = prior.transform.inverse(given)
                 starts.append(namespace(u).broadcast_to(prior.free(u, mean), (*batch, prior.size)))
-        item = Item(y, self.data.own_inputs(arrays), means, present)
-        return namespace(starts).concatenate(starts, axis=-1), item
+        start = namespace(starts).concatenate(starts, axis=-1)
+        # The start stands in for the pilot's optimum until there is one.
+        pilot_optimum = start[..., self.noise.size :] if self.problem.needs_pilot else None
+        return start, Item(y, self.data.own_inputs(arrays), means, present, pilot_optimum)
 
     def scatter(
         self, start: Float[AnyArray, "*batch entries"], z: Float[np.ndarray, " entries"]
@@ -200,6 +209,12 @@ class Inversion:
             self.data.per_item,
         )
         return _TracedPrediction(function, constants)
+
+    def _problem_class(self) -> type[ModelProblem]:
+        searches = self._definition.searches
+        if isinstance(self.noise, LikelihoodNoise):
+            return SearchingLikelihoodProblem if searches else LikelihoodProblem
+        return SearchingProblem if searches else GaussianProblem
 
     def _refuse_other_shape(self) -> None:
         predicted = self._traced.function.shape

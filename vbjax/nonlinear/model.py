@@ -33,8 +33,8 @@ class Model:
     Args:
         predict: `predict(params, inputs)` gives the expected y, of any shape, in jax.numpy.
         prior: A `Normal`, `LogNormal`, `Bounded`, `Flat` or `Prior` of your own for each parameter.
-        noise: `Precisions`, `Covariances`, or `Normal(0, sd)` for known noise. The default is
-            white, of unknown level.
+        noise: `Precisions`, `Covariances`, `Normal(0, sd)` for known noise, or a `Likelihood` of
+            your own. The default is white, of unknown level.
 
     Raises:
         InputError: If a prior or the noise is none of these, or a prior's arguments are unsound.
@@ -269,7 +269,8 @@ class Model:
 
         Raises:
             InputError: If a value has an unknown name or the wrong shape, or if one is missing
-                whose prior is flat or depends on the data, as that of the default noise does.
+                whose prior is flat or depends on the data, as that of the default noise does. Also
+                if the noise is a `Likelihood` without the method `sample`.
         """
         with runtime.precision():
             return simulate(

@@ -33,12 +33,14 @@ class Item(NamedTuple):
         inputs: Those inputs that are the item's own.
         means: Those prior means that are the item's own, of parameters or of the noise.
         present: Marks the samples that count. It is None if the data have no gaps.
+        pilot_optimum: For a problem that `needs_pilot`, the x of a first fit under white noise.
     """
 
     y: Float[AnyArray, "*batch n"]
     inputs: list[Shaped[AnyArray, "..."]]
     means: Params
     present: Bool[AnyArray, "*batch n"] | None = None
+    pilot_optimum: Float[AnyArray, "*batch p"] | None = None
 
 
 class ModelShared(NamedTuple):
@@ -100,6 +102,11 @@ class ModelProblem(ABC):
     def noise_is_point(self) -> bool:
         """Whether there is a noise block, and it is held as a point."""
         return self.noise_size > 0 and self.method == "em"
+
+    @property
+    def needs_pilot(self) -> bool:
+        """Whether its items need a `pilot_optimum`."""
+        return False
 
     @property
     def sizes(self) -> tuple[int, ...]:

@@ -27,19 +27,21 @@ class TransformedCovariance:
     Attributes:
         mean, sd, covariance: The Gaussian, which includes any free noise parameters.
         transforms: The transform of each of the user's parameters.
-        hidden: The name of the noise parameter, which only `ModelFit.unconstrained` shows.
+        hidden: The names of the noise parameters, which only `ModelFit.unconstrained` shows. A
+            single name is stored as text.
     """
 
     mean: Params
     sd: Params
     covariance: Covariance
     transforms: dict[str, StoredTransform] = shared()
-    hidden: str = static()
+    hidden: str | tuple[str, ...] = static()
 
     @property
     def noise_names(self) -> list[str]:
         """The names of the noise parameters that the Gaussian includes."""
-        return [self.hidden] if self.hidden in self.mean else []
+        names = [self.hidden] if isinstance(self.hidden, str) else self.hidden
+        return [name for name in names if name in self.mean]
 
     def between(self, first: str, second: str) -> Float[AnyArray, "*batch rows columns"]:
         """See `Covariance`."""

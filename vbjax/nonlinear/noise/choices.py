@@ -6,11 +6,12 @@ from vbjax.errors import InputError
 from vbjax.nonlinear.noise.base import NoiseChoice
 from vbjax.nonlinear.noise.covariances import Covariances
 from vbjax.nonlinear.noise.known import Known
+from vbjax.nonlinear.noise.likelihood import Likelihood
 from vbjax.nonlinear.noise.precisions import Precisions
 from vbjax.nonlinear.noise.white import White
 from vbjax.priors.normal import Normal
 
-GivenNoise: TypeAlias = Precisions | Covariances | Normal | None
+GivenNoise: TypeAlias = Precisions | Covariances | Likelihood | Normal | None
 
 
 def as_noise_choice(noise: object) -> NoiseChoice:
@@ -22,6 +23,7 @@ def as_noise_choice(noise: object) -> NoiseChoice:
     if not isinstance(noise, NoiseChoice):
         raise InputError(
             "noise must be Precisions, Covariances, or Normal(0, sd) if it is known, "
-            f"not {noise!r}."
+            f"not {noise!r}. For noise of your own, give an instance of a subclass of "
+            "vbjax.Likelihood."
         )
     return noise
