@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::vbjax.FitWarning")
 
 def designs(events, confounds=None, censor=None):
     runs = [nib.Nifti1Image(np.ones((2, 2, 2, scans), "f4"), np.eye(4)) for scans in (30, 20)]
-    experiment = Experiment(events, None, confounds, censor, (), (), None, 2.0, None, 0)
+    experiment = Experiment(events=events, confounds=confounds, censor=censor, tr=2.0, high_pass=0)
     return experiment.designs(as_runs(runs))[0]
 
 

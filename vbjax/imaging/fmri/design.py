@@ -1,262 +1,182 @@
-"""The design of a run, from events or from a table, and the contrasts of all runs."""
+"""The design of one run, and the files in which a user gives a ready design and its contrasts."""
 
 import re
-import warnings
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from vbjax.errors import FitWarning, InputError, listing, unknown_name
-from vbjax.files import afni
-from vbjax.files.events import Condition
-from vbjax.files.tables import Table, as_table, is_text, is_value, read_table, read_text
-from vbjax.imaging.fmri.weights import Columns, merged_order, name_weights
-from vbjax.linear.contrasts.estimate import Rows, as_weights
+from vbjax.errors import InputError, listing
+from vbjax.files.atomic import PathLike
+from vbjax.files.cells import is_value
+from vbjax.files.tables import Table, TableLike, as_table, is_text, read_table
+from vbjax.files.text import read_text
 from vbjax.linear.design import flat_basis
 
-HRFS = [
-    f"{shape}{more}"
-    for shape in ("glover", "spm")
-    for more in ("", " + derivative", " + derivative + dispersion")
-]
-_NOT_STEADY = re.compile(r"non_?steady_?state_?outlier_?\d*", re.I)
+Regressors: TypeAlias = dict[str, Float[np.ndarray, " scans"]]
+"""Columns of a design, by name."""
+
+
+class TaskColumns(NamedTuple):
+    """The columns that a run's events make, or those of its ready design.
+
+    Attributes:
+        interest: The columns of interest.
+        baseline: The drifts and the constant of a ready design.
+        given_order: The names of all these columns, in the user's order.
+        peaks: For each column that events made, the peak of its condition's response to one event.
+    """
+
+    interest: Regressors
+    baseline: Regressors
+    given_order: list[str]
+    peaks: dict[str, float]
 
 
 class Design(NamedTuple):
-    """A run's columns by name. `peaks` holds each condition's peak response to one event.
+    """All the columns of one run.
 
-    `given` names the columns that the user gave, in the user's order.
+    Attributes:
+        interest: The columns of interest.
+        nuisance: The confounds, the drifts, a column for each censored scan, and the constant.
+        peaks: For each column that events made, the peak of its condition's response to one event.
+        censored: The scans that are left out, counted from 0.
+        given_order: The names of the columns that the user gave, in the user's order.
     """
 
-    interest: dict[str, np.ndarray]
-    nuisance: dict[str, np.ndarray]
+    interest: Regressors
+    nuisance: Regressors
     peaks: dict[str, float]
-    censored: np.ndarray
-    given: list[str]
+    censored: Int[np.ndarray, " censored"]
+    given_order: list[str]
 
     @property
     def names(self) -> list[str]:
+        """The names of the matrix's columns."""
         return [*self.interest, *self.nuisance]
 
     @property
-    def columns(self) -> Columns:
-        every = list(dict.fromkeys([*self.given, *self.nuisance]))
-        return Columns(self.given, list(self.interest), every)
-
-    @property
-    def matrix(self) -> np.ndarray:
+    def matrix(self) -> Float[np.ndarray, "scans columns"]:
+        """The design matrix, with the columns of interest first."""
         return np.column_stack([*self.interest.values(), *self.nuisance.values()])
 
 
-class Hypothesis(NamedTuple):
-    """A contrast: its weights by name, its rows in each run that has it, and its unit's peak."""
+def make_design(
+    task: TaskColumns,
+    confounds: Regressors,
+    drifts: Regressors,
+    censored: Int[np.ndarray, " censored"],
+) -> Design:
+    """Join the columns. A censored scan gets one of its own, and there is always a constant."""
+    if not task.interest:
+        raise InputError("A run's design has no column of interest. Check its events and the TR.")
+    scans = len(next(iter(task.interest.values())))
+    # A column that is 1 at a single scan fits it exactly, so that scan affects nothing else.
+    spikes = {f"censored_{scan}": (np.arange(scans) == scan).astype(float) for scan in censored}
+    # A name in a contrast means the design's column, so a confound of that name gives way.
+    renamed_confounds = {
+        f"{name} (confound)" if name in task.baseline else name: column
+        for name, column in confounds.items()
+    }
+    nuisance = _join_nuisance(task.interest, [renamed_confounds, task.baseline, drifts, spikes])
 
-    kind: str
-    weights: list[dict[str, float]]
-    runs: dict[int, np.ndarray]
-    peak: float
-
-
-def responses(
-    conditions: Mapping[str, Condition], times: np.ndarray, hrf: str
-) -> tuple[dict[str, np.ndarray], dict[str, float]]:
-    """The conditions convolved with the haemodynamic response, and their peaks for one event."""
-    from nilearn.glm.first_level import compute_regressor
-
-    model = " + ".join(part.strip() for part in hrf.lower().split("+"))
-    if model not in HRFS:
-        raise unknown_name("HRF", hrf, HRFS)
-    columns: dict[str, np.ndarray] = {}
-    peaks: dict[str, float] = {}
-    for name, events in conditions.items():
-        seen = events.onsets < times[-1]
-        if seen.any():
-            earliest = min(-24, events.onsets.min() - times[0])
-            found, labels = compute_regressor(
-                np.array(events)[:, seen], model, times, name, min_onset=earliest
-            )
-            lone = [[times[0]], [np.median(events.durations)], [1.0]]
-            peak = compute_regressor(np.array(lone), model.split()[0], times)[0].max()
-            columns |= dict(zip(labels, found.T, strict=True))
-            peaks |= dict.fromkeys(labels, float(peak))
-    return columns, peaks
+    design = Design(task.interest, nuisance, task.peaks, censored, task.given_order)
+    if _spans_constant(design.matrix):
+        return design
+    name = "constant (added)" if "constant" in design.names else "constant"
+    return design._replace(nuisance=nuisance | {name: np.ones(scans)})
 
 
-def check_timing(
-    conditions: Mapping[str, Condition], times: np.ndarray, origin: str, name: str
-) -> None:
-    """Stop if the events cannot belong to a run of this length."""
-    if not conditions:
-        raise InputError(
-            f"The events of {name} hold no condition. Check the table and its columns."
-        )
-    last, end = (
-        max(events.onsets.max() for events in conditions.values()),
-        2 * times[-1] - times[-2],
-    )
-    facts = f"{name}: the last event is at {last:g} s, and with a TR of {times[1] - times[0]:g} s"
-    facts += f" from {origin} the run ends at {end:g} s."
-    if last > 20 * end:
-        raise InputError(f"{facts} Give onsets in seconds, and check --tr.")
-    if last > 1.15 * end and origin != "--tr":
-        raise InputError(f"{facts} Give the true TR with --tr.")
-    if last > end:
-        warnings.warn(f"{facts} Later events are left out.", FitWarning, stacklevel=2)
-    elif last < end / 3 and origin == "the header":
-        warnings.warn(f"{facts} If that is wrong, give --tr.", FitWarning, stacklevel=2)
+def _join_nuisance(interest: Regressors, groups: Sequence[Regressors]) -> Regressors:
+    """Join groups of columns. A column whose name is taken already is marked as a confound."""
+    nuisance: Regressors = {}
+    for group in groups:
+        for name, column in group.items():
+            is_taken = name in interest or name in nuisance
+            nuisance[f"{name} (confound)" if is_taken else name] = column
+    return nuisance
 
 
-def drifts(times: np.ndarray, high_pass: float) -> dict[str, np.ndarray]:
-    """Cosines up to `high_pass` hertz."""
-    from nilearn.glm.first_level import make_first_level_design_matrix
-
-    if not 0 < high_pass * (times[1] - times[0]) < 0.5:
-        raise InputError(
-            f"The high-pass cut-off is in hertz, such as 0.01 for 100 s, not {high_pass}."
-        )
-    table = make_first_level_design_matrix(times, drift_model="cosine", high_pass=high_pass)
-    return {name: table[name].to_numpy() for name in table if name != "constant"}
+def _spans_constant(X: Float[np.ndarray, "scans columns"]) -> bool:
+    """Tell whether some weighted sum of the columns is 1 at every scan."""
+    # The columns of U are orthonormal, so U Uᵀ 1 is the projection of a constant onto the design.
+    U = flat_basis(X).columns
+    return np.allclose(U @ U.sum(0), 1)
 
 
-def read_design(
-    source: Any, scans: int
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], list[str]]:
-    """A ready design's columns of interest, its drifts and constant, and the order of them all."""
+def read_design(source: TableLike, scans: int) -> TaskColumns:
+    """Read a ready design, and tell its columns of interest from its drifts and constant."""
     table = as_table(source, "design")
     if len(table.rows) != scans:
         raise InputError(
             f"{table.source} has {len(table.rows)} rows, but its run has {scans} scans."
         )
-    columns = {name: table.finite(table.index(name)) for name in table.names}
-    own = {
-        k: v
-        for k, v in columns.items()
-        if re.fullmatch(r"drift_\d+", k) or (v[0] and not np.ptp(v))
-    }
-    return {name: column for name, column in columns.items() if name not in own}, own, table.names
+    interest: Regressors = {}
+    baseline: Regressors = {}
+    for name in table.names:
+        # Finding a column by its name refuses a name that two columns have.
+        column = table.finite(table.index(name))
+        is_drift = re.fullmatch(r"drift_\d+", name)  # as nilearn names them
+        is_constant = column[0] != 0 and np.ptp(column) == 0
+        if is_drift or is_constant:
+            baseline[name] = column
+        else:
+            interest[name] = column
+    return TaskColumns(interest, baseline, given_order=table.names, peaks={})
 
 
-def read_unsteady(confounds: Any, modelled: Collection[str]) -> np.ndarray:
-    """The scans that fMRIPrep flags as before the steady state, unless the flag is `modelled`."""
-    table = as_table(confounds, "confounds")
-    flagged = np.zeros(len(table.rows), bool)
-    for index, name in enumerate(table.names):
-        if _NOT_STEADY.fullmatch(name) and name not in modelled:
-            flags = table.finite(index)
-            if (wrong := ~np.isin(flags, (0, 1))).any():
-                raise table.fault(int(wrong.argmax()), index, "is no flag. Write 0 or 1")
-            flagged |= flags == 1
-    if flagged.all():
-        raise InputError(f"{table.source} flags every scan as non-steady-state. Check the table.")
-    return np.flatnonzero(flagged)
+def read_contrasts(path: PathLike) -> dict[str, Float[np.ndarray, " columns"] | dict[str, float]]:
+    """Read the t contrasts of FSL's design.con, or of a table with a column for each regressor.
 
-
-def read_censored(source: Any, scans: int) -> np.ndarray:
-    """The numbers, from 0, of the scans to leave out."""
-    is_file = isinstance(source, str) or hasattr(source, "__fspath__")
-    given = afni.read_scan_list(source) if is_file else np.ravel(source)
-    if is_file and afni.is_censor_column(given):
-        return afni.censored_scans(source, given, scans)
-    if not np.isin(given, range(scans)).all() or len(set(given)) < len(given):
-        raise InputError(
-            f"Censored scans are given by their numbers, from 0 to {scans - 1} and each once, not "
-            f"as {listing(given.tolist(), 6)}."
-        )
-    return np.sort(given).astype(int)
-
-
-def make_design(
-    interest: dict[str, np.ndarray],
-    peaks: dict[str, float],
-    nuisance: Sequence[dict[str, np.ndarray]],
-    censored: np.ndarray,
-    given: list[str],
-) -> Design:
-    """Join the columns. A censored scan gets one of its own, and there is always a constant."""
-    if not interest:
-        raise InputError("A run's design has no column of interest. Check its events and the TR.")
-    scans = len(next(iter(interest.values())))
-    spikes = {f"censored_{scan}": 1.0 * (np.arange(scans) == scan) for scan in censored}
-    others: dict[str, np.ndarray] = {}
-    for name, column in (pair for columns in (*nuisance, spikes) for pair in columns.items()):
-        others[f"{name} (confound)" if name in interest or name in others else name] = column
-    design = Design(interest, others, peaks, censored, given)
-    span = flat_basis(design.matrix).columns
-    if not np.allclose(span @ span.sum(0), 1):
-        others["constant (added)" if "constant" in design.names else "constant"] = np.ones(scans)
-    return design
-
-
-def read_contrasts(path: Any) -> dict[str, Any]:
-    """The t contrasts of FSL's design.con, or of a table with a column for each regressor."""
+    A table with a header gives weights by name, and any other file gives bare numbers. A contrast
+    without a title is called `contrast1`, `contrast2` and so on, after its row.
+    """
     table = read_table(path)
-    rows: list[Any]
+    rows: Sequence[Float[np.ndarray, " columns"] | dict[str, float]]
     if table.header is None:
         rows = list(table.matrix())
-        titles: dict[str, str] = {}
-        if is_text(path):
-            titles |= re.findall(r"^/ContrastName(\d+)[ \t]+(\S.*?)\s*$", read_text(path), re.M)
-        names = [titles.get(str(i + 1), "") for i in range(len(rows))]
+        titles = _fsl_titles(path, len(rows))
     else:
-        title = table.find("name")
-        if title is None and not any(map(is_value, table.text(0))):
-            title = 0
-        names = _row_titles(table) if title is None else table.text(title)
-        weights = {
-            name: table.finite(table.index(name))
-            for i, name in enumerate(table.names)
-            if i != title
-        }
-        rows = [{k: column[i] for k, column in weights.items()} for i in range(len(names))]
-    names = [name or f"contrast{i}" for i, name in enumerate(names, 1)]
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{path} has several contrasts named {listing(twice)}. Rename them.")
+        title_column = _title_column(table)
+        titles = _index_titles(table) if title_column is None else table.text(title_column)
+        rows = _weights_by_name(table, title_column)
+    names = [title or f"contrast{number}" for number, title in enumerate(titles, 1)]
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise InputError(f"{path} has several contrasts named {listing(repeated)}. Rename them.")
     return dict(zip(names, rows, strict=True))
 
 
-def _row_titles(table: Table) -> list[str]:
-    """The names in a table's index column. Row numbers are no names."""
-    return ["" if is_value(name) else name for name in table.row_names or [""] * len(table.rows)]
+def _fsl_titles(path: PathLike, count: int) -> list[str]:
+    """Return the titles in lines such as `/ContrastName1 faces`, with "" for each that has none."""
+    text = read_text(path) if is_text(path) else ""
+    titles = dict(re.findall(r"^/ContrastName(\d+)[ \t]+(\S.*?)\s*$", text, re.M))
+    return [titles.get(str(number), "") for number in range(1, count + 1)]
 
 
-def make_hypothesis(title: str, given: Any, designs: Sequence[Design]) -> Hypothesis:
-    """Read a contrast, and find the runs that can estimate it. Weights may skip the nuisance."""
-    interest = merged_order([list(design.interest) for design in designs])
-    names = list(
-        dict.fromkeys([*interest, *(name for design in designs for name in design.nuisance)])
-    )
-    try:
-        named = name_weights(title, given, [design.columns for design in designs])
-        rows: Rows = as_weights(named, np.eye(len(names)), names)
-    except InputError as error:
-        raise InputError(f"Contrast {title!r}: {error}") from None
-    weights = [
-        {k: float(w) for k, w in zip(names, row, strict=True) if w} for row in rows.independent
-    ]
-    runs, faults = {}, {}
-    for i, design in enumerate(designs):
-        try:
-            runs[i] = as_weights(weights, design.matrix, design.names).weights
-        except InputError as error:
-            lacking = sorted({name for row in weights for name in row} - set(design.names))
-            faults[i + 1] = f"it lacks {listing(lacking)}." if lacking else str(error)
-    why = next((f"In run {run}, {fault}" for run, fault in faults.items()), "")
-    if not runs:
-        raise InputError(f"No run can estimate the contrast {title!r}. {why}")
-    if faults:
-        warnings.warn(
-            f"The contrast {title!r} leaves out the runs {list(faults)}. {why}",
-            FitWarning,
-            stacklevel=2,
-        )
-    peak = np.mean([_peak(designs[i], weights[0]) for i in runs])
-    return Hypothesis(rows.kind, weights, runs, float(peak))
+def _title_column(table: Table) -> int | None:
+    """Return the column of the contrasts' titles: `name`, or else a first column of words."""
+    column = table.find("name")
+    if column is None and not any(map(is_value, table.text(0))):
+        return 0
+    return column
 
 
-def _peak(design: Design, weights: dict[str, float]) -> float:
-    """The signal change that one unit of a contrast stands for in this run."""
-    columns = design.interest | design.nuisance
-    peaks = [design.peaks.get(name) or np.ptp(columns[name]) or 1 for name in weights]
-    return float(np.average(peaks, weights=np.abs(list(weights.values()))))
+def _index_titles(table: Table) -> list[str]:
+    """Return the titles in a table's index, with "" for each row that has a number or nothing."""
+    if not table.row_names:
+        return [""] * len(table.rows)
+    return ["" if is_value(name) else name for name in table.row_names]
+
+
+def _weights_by_name(table: Table, title_column: int | None) -> list[dict[str, float]]:
+    """Return the weights in each row of a table that has a header."""
+    rows: list[dict[str, float]] = [{} for _ in table.rows]
+    for column, name in enumerate(table.names):
+        if column == title_column:
+            continue
+        for row, weight in zip(rows, table.finite(table.index(name)), strict=True):
+            row[name] = weight
+    return rows

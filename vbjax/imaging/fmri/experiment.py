@@ -1,41 +1,58 @@
-"""From what a user says of each run (events, confounds, timing) to its design."""
+"""Make each run's design from what a user says of it: its events, confounds and timing."""
 
 import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from vbjax.errors import FitWarning, InputError, listing
 from vbjax.files.cells import near_twins
-from vbjax.files.events import Condition, read_confounds, read_events
-from vbjax.imaging.fmri import design as designs
+from vbjax.files.conditions import Condition
+from vbjax.files.events import EventsLike, read_confounds, read_events
+from vbjax.files.tables import TableLike
 from vbjax.imaging.fmri.all_runs import is_censor_file, share_censor, share_confounds, share_timing
-from vbjax.imaging.fmri.design import Design
-from vbjax.imaging.fmri.pairing import pair_with_runs, without_run
+from vbjax.imaging.fmri.censoring import CensorLike, read_censored, read_non_steady, with_non_steady
+from vbjax.imaging.fmri.design import Design, Regressors, make_design, read_design
+from vbjax.imaging.fmri.pairing import Item, pair_with_runs, without_run
+from vbjax.imaging.fmri.regressors import ScanTimes, check_timing, convolve_events, cosine_drifts
 from vbjax.imaging.io.bold_run import Series
 
-HRF, HIGH_PASS = "glover", 0.01
+DEFAULT_HRF = "glover"
+DEFAULT_HIGH_PASS = 0.01
+"""The cut-off in hertz for a design that is made from events."""
 
 
-@dataclass(frozen=True)
+class _RunSources(NamedTuple):
+    """What the user gave for one run. It has either events or a ready design."""
+
+    events: list[EventsLike]
+    design: TableLike | None
+    confounds: TableLike | None
+    censor: CensorLike | None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Experiment:
-    """The arguments of `fit_fmri` that make the designs."""
+    """The arguments of `fit_fmri` that make the designs, as the user gave them.
 
-    events: Any
-    design: Any
-    confounds: Any
-    censor: Any
-    confound_columns: Sequence[str]
-    modulators: Sequence[str]
-    condition_column: str | None
-    tr: float | None
-    hrf: str | None
-    high_pass: float | None
-    contrasts: Any = None
+    The `contrasts` matter only for the names of conditions that they spell.
+    """
+
+    events: EventsLike | Sequence[EventsLike] | None = None
+    design: TableLike | Sequence[TableLike] | None = None
+    confounds: TableLike | Sequence[TableLike] | None = None
+    censor: CensorLike | Sequence[CensorLike] | None = None
+    confound_columns: Sequence[str] = ()
+    modulators: Sequence[str] = ()
+    condition_column: str | None = None
+    tr: float | None = None
+    hrf: str | None = None
+    high_pass: float | None = None
+    contrasts: object = None
 
     def __post_init__(self) -> None:
         if (self.events is None) == (self.design is None):
@@ -50,59 +67,85 @@ class Experiment:
             )
 
     @property
-    def response(self) -> str | None:
-        """The HRF that is used."""
-        return None if self.events is None else self.hrf or HRF
+    def used_hrf(self) -> str | None:
+        """The model of the haemodynamic response, or None for a ready design."""
+        if self.events is None:
+            return None
+        return self.hrf or DEFAULT_HRF
 
     @property
-    def cut_off(self) -> float:
-        """The high-pass filter that is used, in hertz."""
-        return HIGH_PASS * (self.design is None) if self.high_pass is None else self.high_pass
+    def used_high_pass(self) -> float:
+        """The cut-off of the cosine drifts in hertz, or zero if none are added."""
+        if self.high_pass is not None:
+            return self.high_pass
+        # A ready design may have drifts of its own.
+        return DEFAULT_HIGH_PASS if self.design is None else 0.0
 
-    def designs(self, series: list[Series]) -> tuple[list[Design], list[str]]:
-        """Each run's design, and notes on what was chosen."""
+    def designs(self, series: Sequence[Series]) -> tuple[list[Design], list[str]]:
+        """Return each run's design, and notes on what was chosen."""
         notes: list[str] = []
+        sources = self._sources_by_run(series, notes)
+        designs = [
+            self._run_design(run, run_sources, notes)
+            for run, run_sources in zip(series, sources, strict=True)
+        ]
+        columns = {name for design in designs for name in design.interest}
+        for modulator in _as_names(self.modulators):
+            if not any(name.endswith(f"_x_{modulator}") for name in columns):
+                raise InputError(
+                    f"The modulator {modulator!r} varies within no condition. Drop it."
+                )
+        _warn_of_twins_across_runs(designs)
+        return designs, notes
+
+    def _sources_by_run(self, series: Sequence[Series], notes: list[str]) -> list[_RunSources]:
+        """Give each run its files and tables. One that serves all the runs is shared out."""
         confounds, censor = self._confounds_and_censor()
         scans = [run.scans for run in series]
-        shared = share_censor(censor or [], scans)
-        if split := share_confounds(_items(confounds), scans):
-            notes.append(f"The rows of {split[0].source} were split among the runs, in order.")
-        runs = zip(
-            series,
-            self._events_for_each_run(series, notes),
-            _for_each_run(self.design, series, "designs", notes),
-            split or _for_each_run(confounds, series, "confounds", notes),
-            shared or _for_each_run(censor, series, "lists of censored scans", notes),
-            strict=True,
-        )
-        made = [self._design(notes, *run) for run in runs]
-        for name in _listed(self.modulators):
-            if not any(column.endswith(f"_x_{name}") for d in made for column in d.interest):
-                raise InputError(f"The modulator {name!r} varies within no condition. Drop it.")
-        _warn_of_twins_across_runs(made)
-        return made, notes
+        shared_censor = share_censor(censor or [], scans)
+        shared_confounds = share_confounds(confounds or [], scans)
+        if shared_confounds:
+            source = shared_confounds[0].source
+            notes.append(f"The rows of {source} were split among the runs, in order.")
 
-    def _events_for_each_run(self, series: list[Series], notes: list[str]) -> list[Any]:
-        shared, others = share_timing(_items(self.events), len(series))
-        if not shared[0]:
-            return _for_each_run(self.events, series, "events", notes, several=True)
-        if not others:
-            return shared
-        own = _for_each_run(others, series, "events", notes, several=True)
-        return [[*rows, *files] for rows, files in zip(shared, own, strict=True)]
-
-    def _confounds_and_censor(self) -> tuple[Any, list[Any] | None]:
-        """The confounds and what to censor. A censor file among the former goes to the latter."""
-        one_list = isinstance(self.censor, list | tuple | np.ndarray) and all(
-            isinstance(i, int | np.integer) for i in self.censor
+        names = [run.name for run in series]
+        events = self._events_by_run(names, notes)
+        designs: list[TableLike] | None = None if self.design is None else _as_list(self.design)
+        run_designs = _one_for_each_run(designs, names, "designs", notes)
+        run_confounds = shared_confounds or _one_for_each_run(confounds, names, "confounds", notes)
+        run_censor = shared_censor or _one_for_each_run(
+            censor, names, "lists of censored scans", notes
         )
-        censor = [self.censor] if one_list else _items(self.censor) or None
-        tables: list[Any] = []
-        censor_files: list[Any] = []
-        for source in _items(self.confounds):
-            (censor_files if is_censor_file(source) else tables).append(source)
+        return [
+            _RunSources(events[run], run_designs[run], run_confounds[run], run_censor[run])
+            for run in range(len(series))
+        ]
+
+    def _events_by_run(self, runs: Sequence[str], notes: list[str]) -> list[list[EventsLike]]:
+        """Return each run's sources of events, of which it may have one for each condition."""
+        if self.events is None:
+            return [[] for _ in runs]
+        rows_by_run, others = share_timing(_as_list(self.events), len(runs))
+        if any(rows_by_run) and not others:
+            return rows_by_run
+        paired = pair_with_runs(others, runs, "events", notes, several=True)
+        return [rows + files for rows, files in zip(rows_by_run, paired, strict=True)]
+
+    def _confounds_and_censor(self) -> tuple[list[TableLike] | None, list[CensorLike] | None]:
+        """Return the confounds and what to censor. A censor file among the former is moved over."""
+        censor = self._censor_list()
+        if self.confounds is None:
+            return None, censor
+        sources: list[TableLike] = _as_list(self.confounds)
+        tables: list[TableLike] = []
+        censor_files: list[CensorLike] = []
+        for source in sources:
+            if isinstance(source, str | os.PathLike) and is_censor_file(source):
+                censor_files.append(source)
+            else:
+                tables.append(source)
         if not censor_files:
-            return self.confounds, censor
+            return tables, censor
         if censor:
             raise InputError(
                 f"{censor_files[0]} among the confounds is a censor file, and there are censored "
@@ -110,109 +153,131 @@ class Experiment:
             )
         return tables or None, censor_files
 
-    def _design(
-        self, notes: list[str], run: Series, events: Any, design: Any, confounds: Any, censor: Any
-    ) -> Design:
-        if self.response or self.cut_off or self.tr is not None:
-            tr, origin, start = run.timing(self.tr)
-            times = start + tr * np.arange(run.scans)
-            shift = f", first scan at {start:g} s" if start else ""
-            notes.append(f"TR {tr:g} s from {origin}{shift}.")
-        measured: dict[str, np.ndarray] = {}
-        left_out = designs.read_censored([] if censor is None else censor, run.scans)
-        if confounds is not None:
-            measured = read_confounds(confounds, run.scans, _listed(self.confound_columns))
-            notes.append(f"Confounds: {listing(measured)}.")
-            left_out = _with_unsteady(left_out, designs.read_unsteady(confounds, measured), run)
-        if self.response:
-            conditions = self._conditions(events, notes)
-            designs.check_timing(conditions, times, origin, run.name)
-            interest, peaks = designs.responses(conditions, times, self.response)
-            steady: dict[str, np.ndarray] = {}
-            given = list(interest)
-        else:
-            interest, steady, given = designs.read_design(design, run.scans)
-            peaks = {}
-        # A name in a contrast means the design's column, so a confound of that name gives way.
-        measured = {f"{k} (confound)" if k in steady else k: v for k, v in measured.items()}
-        nuisance = [measured, steady]
-        if self.cut_off:
-            nuisance.append(designs.drifts(times, self.cut_off))
-        return designs.make_design(interest, peaks, nuisance, left_out, given)
+    def _censor_list(self) -> list[CensorLike] | None:
+        """Return the user's lists of scans to leave out, or None if there are none."""
+        if self.censor is None:
+            return None
+        items: list[CensorLike] = _as_list(self.censor)
+        is_sequence = isinstance(self.censor, list | tuple)
+        # A flat list of whole numbers holds the scans of one run, and not one scan for each run.
+        if is_sequence and all(isinstance(item, int | np.integer) for item in items):
+            return [np.array(items)]
+        return items
 
-    def _conditions(self, sources: list[Any], notes: list[str]) -> dict[str, Condition]:
+    def _run_design(self, run: Series, sources: _RunSources, notes: list[str]) -> Design:
+        """Make one run's design."""
+        # A ready design without added drifts needs no TR, but one that is given is still checked.
+        if self.used_hrf or self.used_high_pass or self.tr is not None:
+            times = self._scan_times(run, notes)
+
+        censored = read_censored(sources.censor, run.scans)
+        confounds: Regressors = {}
+        if sources.confounds is not None:
+            patterns = _as_names(self.confound_columns)
+            confounds = read_confounds(sources.confounds, run.scans, patterns)
+            notes.append(f"Confounds: {listing(confounds)}.")
+            non_steady = read_non_steady(sources.confounds, modelled=confounds)
+            censored = with_non_steady(censored, non_steady, run.name)
+
+        if self.used_hrf:
+            conditions = self._read_conditions(sources.events, notes)
+            check_timing(conditions, times, run.name)
+            task = convolve_events(conditions, times.seconds, self.used_hrf)
+        elif sources.design is None:
+            raise InputError(f"{run.name} has None for its design. Give one for each run.")
+        else:
+            task = read_design(sources.design, run.scans)
+        drifts = cosine_drifts(times.seconds, self.used_high_pass) if self.used_high_pass else {}
+        return make_design(task, confounds, drifts, censored)
+
+    def _scan_times(self, run: Series, notes: list[str]) -> ScanTimes:
+        """Return the times of a run's scans, and note which TR was used."""
+        tr, origin, start = run.timing(self.tr)
+        shift = f", first scan at {start:g} s" if start else ""
+        notes.append(f"TR {tr:g} s from {origin}{shift}.")
+        return ScanTimes(start + tr * np.arange(run.scans), origin)
+
+    def _read_conditions(
+        self, sources: Sequence[EventsLike], notes: list[str]
+    ) -> dict[str, Condition]:
+        """Read the conditions of one run from all its sources.
+
+        A file such as `run1_face.txt` gives the condition `face`, so that all runs call it alike.
+        """
         conditions: dict[str, Condition] = {}
-        stems = [_stem(source) for source in sources]
-        shorter = [without_run(stem) for stem in stems]
-        for source, stem, short in zip(sources, stems, shorter, strict=True):
-            found = read_events(source, self.condition_column, _listed(self.modulators))
+        file_names = [_file_name(source) for source in sources]
+        short_stems = [without_run(_stem(file_name)) for file_name in file_names]
+        contrast_text = _all_text(self.contrasts)
+        for source, file_name, short in zip(sources, file_names, short_stems, strict=True):
+            found = read_events(source, self.condition_column, _as_names(self.modulators))
+            stem = _stem(file_name)
+            has_run_label = stem in found and short != stem
             # The label stays where it tells two files of one run apart, or a contrast spells it.
-            keeps_label = shorter.count(short) > 1 or stem in _words(self.contrasts)
-            if stem in found and short != stem and not keeps_label:
-                found = {name.replace(stem, short, 1): own for name, own in found.items()}
-                notes.append(f"{Path(source).name} is the condition {short!r}, without its run.")
-            if twice := set(found) & set(conditions):
+            keeps_label = short_stems.count(short) > 1 or stem in contrast_text
+            if has_run_label and not keeps_label:
+                found = {name.replace(stem, short, 1): events for name, events in found.items()}
+                notes.append(f"{file_name} is the condition {short!r}, without its run.")
+            repeated = sorted(found.keys() & conditions.keys())
+            if repeated:
                 raise InputError(
-                    f"{listing(sorted(twice))} is in two events files of one run. Give one table "
+                    f"{listing(repeated)} is in two events files of one run. Give one table "
                     "for each run, or name three-column files as NAME=FILE."
                 )
             conditions |= found
         return conditions
 
 
-def _warn_of_twins_across_runs(made: list[Design]) -> None:
-    """Names that are nearly alike within a run were warned of when its events were read."""
-    within = {name for design in made for name in near_twins(design.interest)}
-    across = near_twins(name for design in made for name in design.interest)
-    if set(across) - within:
-        note = f"{listing(across)} count as different conditions. Spell them alike in every run."
+def _one_for_each_run(
+    items: Sequence[Item] | None, runs: Sequence[str], what: str, notes: list[str]
+) -> Sequence[Item | None]:
+    """Return each run's one item, or None for each if there are no `items`."""
+    if items is None:
+        return [None] * len(runs)
+    return [item for (item,) in pair_with_runs(items, runs, what, notes)]
+
+
+def _warn_of_twins_across_runs(designs: Sequence[Design]) -> None:
+    """Warn of conditions that different runs spell nearly alike, such as `Face` and `face`."""
+    # Such names within one run were warned of when its events were read.
+    within_runs = {name for design in designs for name in near_twins(design.interest)}
+    twins = near_twins(name for design in designs for name in design.interest)
+    if not within_runs.issuperset(twins):
+        note = f"{listing(twins)} count as different conditions. Spell them alike in every run."
         warnings.warn(note, FitWarning, stacklevel=2)
 
 
-def _stem(source: Any) -> str:
-    """The name that a file of one condition gives it. Empty for NAME=FILE and tables in memory."""
-    is_file = isinstance(source, str | os.PathLike) and os.path.exists(source)
-    return Path(source).name.partition(".")[0] if is_file else ""
-
-
-def _words(contrasts: Any) -> str:
-    """All the text in the contrasts, among which are the names of the conditions that they use."""
-    if isinstance(contrasts, str):
-        return contrasts
-    if isinstance(contrasts, list | tuple):
-        return " ".join(map(_words, contrasts))
-    if hasattr(contrasts, "items"):
-        return " ".join(f"{key} {_words(value)}" for key, value in contrasts.items())
+def _file_name(source: object) -> str:
+    """Return the name of a file of events, or "" for NAME=FILE and for a table in memory."""
+    if isinstance(source, str | os.PathLike) and os.path.exists(source):
+        return Path(source).name
     return ""
 
 
-def _items(given: Any) -> list[Any]:
-    if given is None:
-        return []
-    return list(given) if isinstance(given, list | tuple) else [given]
+def _stem(file_name: str) -> str:
+    """Return the name that a file of one condition gives to that condition."""
+    stem, _, _ = file_name.partition(".")
+    return stem
 
 
-def _for_each_run(
-    given: Any, series: list[Series], what: str, notes: list[str], several: bool = False
-) -> list[Any]:
-    """One item for each run, or a list for each if there may be `several`."""
-    if given is None:
-        return [None] * len(series)
-    groups = pair_with_runs(_items(given), [run.name for run in series], what, notes, several)
-    return groups if several else [group[0] for group in groups]
+def _all_text(contrasts: object) -> str:
+    """Return all the text in the contrasts, which includes the conditions that they name."""
+    if isinstance(contrasts, str):
+        return contrasts
+    if isinstance(contrasts, list | tuple):
+        return " ".join(map(_all_text, contrasts))
+    # The series and data frames of pandas have items too, but are no mappings.
+    if hasattr(contrasts, "items"):
+        return " ".join(f"{key} {_all_text(value)}" for key, value in contrasts.items())
+    return ""
 
 
-def _with_unsteady(censored: np.ndarray, unsteady: np.ndarray, run: Series) -> np.ndarray:
-    """All the scans to leave out, with a warning of those that the user did not list."""
-    if added := np.setdiff1d(unsteady, censored).tolist():
-        warnings.warn(
-            f"{run.name}: left out the scans {listing(added)}, counted from 0, which its confounds "
-            "flag as non-steady-state.",
-            FitWarning,
-            stacklevel=2,
-        )
-    return np.union1d(censored, unsteady)
+def _as_list(given: Item | Sequence[Item]) -> list[Item]:
+    """Return the items of a list or a tuple. Anything else is one item."""
+    if isinstance(given, list | tuple):
+        return list(given)
+    return [cast(Item, given)]
 
 
-def _listed(names: Sequence[str]) -> list[str]:
+def _as_names(names: Sequence[str]) -> list[str]:
+    """Return a list of names, also for a single name that was given without one."""
     return [names] if isinstance(names, str) else list(names)

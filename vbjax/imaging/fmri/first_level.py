@@ -1,49 +1,52 @@
-"""`fit_fmri`: from BOLD runs and events to maps."""
+"""`fit_fmri`, which takes one subject from BOLD runs and events to maps."""
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from vbjax.batch.options import BatchOptions, JobOptions, check_options, for_part, only
-from vbjax.core.fingerprint import digest
-from vbjax.core.status import is_usable
+from vbjax.core.types import Json
 from vbjax.errors import InputError
-from vbjax.imaging.fmri.design import Design, Hypothesis, make_hypothesis
+from vbjax.files.events import EventsLike
+from vbjax.files.tables import TableLike
+from vbjax.imaging.fmri.analysis import Analysis, Processing
+from vbjax.imaging.fmri.censoring import CensorLike
+from vbjax.imaging.fmri.contrasts import make_hypothesis
+from vbjax.imaging.fmri.cross_validation import cross_validate
 from vbjax.imaging.fmri.experiment import Experiment
-from vbjax.imaging.fmri.inference import Finding, combine, contrast_stem, with_empirical_prior
-from vbjax.imaging.fmri.preparation import Run, Scans, prepare
-from vbjax.imaging.fmri.weights import describe
+from vbjax.imaging.fmri.inference import contrast_stem
+from vbjax.imaging.fmri.preparation import ImageLike, Scans, prepare_runs
+from vbjax.imaging.fmri.weights import ContrastLike, describe_weights, is_bare
 from vbjax.imaging.io.bold_run import Series, as_runs
-from vbjax.imaging.io.geometry import Region
-from vbjax.imaging.io.maps import noise_maps, usable_only
 from vbjax.imaging.output import ImageResults, records_warnings
-from vbjax.linear.conjugate.cv_evidence import cv_log_evidence
-from vbjax.linear.contrasts.estimate import has_names
 from vbjax.linear.glm.fit import fit_glm
-from vbjax.linear.glm.result import GlmFit
+
+if TYPE_CHECKING:
+    from vbjax.imaging.report.page import Section
 
 
 @records_warnings
 def fit_fmri(
-    bold: Any,
-    events: Any = None,
+    bold: ImageLike | Sequence[ImageLike | Sequence[ImageLike] | Series],
+    events: EventsLike | Sequence[EventsLike] | None = None,
     *,
-    contrasts: Mapping[str, Any],
-    design: Any = None,
-    confounds: Any = None,
+    contrasts: Mapping[str, ContrastLike],
+    design: TableLike | Sequence[TableLike] | None = None,
+    confounds: TableLike | Sequence[TableLike] | None = None,
     confound_columns: Sequence[str] = (),
-    censor: Any = None,
+    censor: CensorLike | Sequence[CensorLike] | None = None,
     tr: float | None = None,
-    mask: Any = None,
+    mask: ImageLike | None = None,
     condition_column: str | None = None,
     modulators: Sequence[str] = (),
     hrf: str | None = None,
     high_pass: float | None = None,
     smoothing: float | None = None,
     scale: bool = True,
-    noise: Any = "ar1",
+    noise: str | Sequence[ArrayLike] = "ar1",
     method: str = "reml",
     pooled: bool = False,
     threshold: float | None = None,
@@ -51,146 +54,180 @@ def fit_fmri(
 ) -> ImageResults:
     """Fit a GLM to one subject's runs, each with its own noise, and combine them by precision.
 
-    Images are paths or nibabel images, and tables are paths or data frames. For several runs,
-    `bold`, `events`, `design`, `confounds` and `censor` are lists. The other arguments are the
-    flags of `vbjax glm`, and `contrasts` maps a name to what `GlmFit.contrast` takes.
+    This is `vbjax glm` for Python. Images are paths or nibabel images, and tables are paths, data
+    frames or dicts of columns. For several runs, `bold`, `events`, `design`, `confounds` and
+    `censor` are lists. Files meet their runs by the BIDS entities in their names, or else in order.
+
+    Args:
+        bold: One run, or a list of runs. A list of 3D volumes is one run.
+        events: A BIDS table for each run, or the files of FSL, SPM or AFNI. Times are in seconds.
+        contrasts: Maps a name to what `GlmFit.contrast` takes, such as "face - house". Several rows
+            give an F test. A run that cannot estimate a contrast is left out of it, with a warning.
+        design: In place of `events`, a ready table of scans by regressors. A constant is added
+            unless the design spans one.
+        confounds: A table with a row for each scan. Scans that it flags as non-steady-state are
+            censored.
+        confound_columns: The confounds to use, whose names may hold `*`. The default is all of them
+            or, in a table of fMRIPrep's, the six of motion.
+        censor: The numbers of the scans to leave out, from 0, a file of them, or a censor file
+            of AFNI's.
+        tr: The repetition time in seconds. By default it is the sidecar's, or else the header's.
+        mask: An image that is nonzero where to fit. The default is nilearn's EPI mask if the images
+            have a background, and otherwise wherever the signal varies.
+        condition_column: The column of the events that names conditions, in place of `trial_type`.
+        modulators: Columns of the events. Each adds the centred regressor `CONDITION_x_COLUMN` to
+            every condition within which it varies.
+        hrf: "glover", which is the default, or "spm". Either may be followed by "+derivative" or by
+            "+derivative+dispersion".
+        high_pass: The cut-off of the cosine drifts in hertz, or 0 for none. The default is 0.01
+            with events, and 0 with a design.
+        smoothing: The FWHM in millimetres of a Gaussian that smooths volumes.
+        scale: Whether to scale each voxel to percent of its mean. Data without a steady positive
+            mean are never scaled.
+        noise: "white", "ar1", "arma11" or a list of covariance components, as in `vbjax.fit_glm`.
+        method: "reml", "ml", "em" or "vb", as in `vbjax.fit_glm`.
+        pooled: Whether all the voxels of a run share one noise correlation.
+        threshold: The signal change that the posterior probability maps are of, at the peak of one
+            event's response or over the range of a ready column. The default is one prior SD.
+        **options: Where and how the fits run, as in `vbjax.fit_batch`.
+
+    Returns:
+        Results whose `maps` holds nibabel images by name, whose `notes` say what was chosen, and
+        whose `save` writes the maps, a record and a report. Each contrast has the maps
+        `contrast-NAME_stat-STAT_statmap`, where STAT is effect, variance, t or F, z and, for t,
+        ppm. The other maps are of the noise, the free energies, the cross-validated evidence and
+        the status. A voxel that fails in any run has no result.
+
+    Raises:
+        InputError: If an image, a table or an option is invalid, if these do not suit one another,
+            or if no run can estimate a contrast.
+
+    References:
+        Friston et al. (2007) for the estimates of the noise, Satterthwaite (1946) for the degrees
+        of freedom, and Friston and Penny (2003) for the posterior probability maps.
+
+    Examples:
+        Of two voxels, the first responds to three blocks of a task.
+
+        >>> import nibabel as nib
+        >>> import numpy as np
+        >>> import vbjax as vb
+        >>> events = {"onset": [16, 56, 96], "duration": [20] * 3, "trial_type": ["task"] * 3}
+        >>> signal = np.random.default_rng(0).normal(100, 1, (2, 1, 1, 60))
+        >>> signal[0] += 5 * np.tile(np.repeat([0, 1], 10), 3)
+        >>> bold = nib.Nifti1Image(signal, np.eye(4))
+        >>> results = vb.fit_fmri(bold, events, contrasts={"on": "task"}, tr=2, noise="white")
+        >>> z = results.maps["contrast-on_stat-z_statmap"].get_fdata()
+        >>> (z > 4).ravel().tolist()
+        [True, False]
     """
-    given = {name: _described(value) for name, value in locals().items()}
+    # This comes first, while the arguments are the only local names.
+    arguments = _as_json(locals())
     check_options(options, JobOptions)
     series = as_runs(bold)
+    # The first run is decompressed while the tables are read and checked.
     series[0].read_ahead()
-    if not 0 <= (smoothing or 0) < np.inf or not np.isfinite(threshold or 0):
+    _check_arguments(contrasts, smoothing, threshold)
+    experiment = Experiment(
+        events=events,
+        design=design,
+        confounds=confounds,
+        censor=censor,
+        confound_columns=confound_columns,
+        modulators=modulators,
+        condition_column=condition_column,
+        tr=tr,
+        hrf=hrf,
+        high_pass=high_pass,
+        contrasts=contrasts,
+    )
+    designs, notes = experiment.designs(series)
+    hypotheses = {name: make_hypothesis(name, given, designs) for name, given in contrasts.items()}
+    stems = {name: contrast_stem(name) for name in contrasts}
+
+    censored = [run_design.censored for run_design in designs]
+    region, runs = prepare_runs(series, censored, mask=mask, smoothing=smoothing, scale=scale)
+    fits = []
+    for number, (run, run_design) in enumerate(zip(runs, designs, strict=True), 1):
+        X = run_design.matrix
+        job = for_part(options, f"run-{number}")
+        fits.append(fit_glm(Scans([run]), X, noise=noise, method=method, pooled=pooled, **job))
+    analysis = Analysis(
+        region=region,
+        runs=runs,
+        designs=designs,
+        fits=fits,
+        hypotheses=hypotheses,
+        threshold=threshold,
+        cross_validation=cross_validate(runs, designs, only(options, BatchOptions)),
+        processing=Processing(experiment.used_hrf, experiment.used_high_pass, smoothing),
+    )
+
+    maps = analysis.maps(stems)
+    record = {"command": "glm", "arguments": arguments, **analysis.record()}
+    notes += _analysis_notes(analysis, contrasts, is_mask_automatic=mask is None)
+    # Runs that are alike give the same notes.
+    notes = list(dict.fromkeys(notes))
+    title = _title(series)
+    return ImageResults(
+        maps, record, notes, title, region, analysis.status, lambda: _sections(analysis)
+    )
+
+
+def _check_arguments(contrasts: object, smoothing: float | None, threshold: float | None) -> None:
+    """Refuse those arguments that can be judged without any image or table."""
+    is_valid_smoothing = 0 <= (smoothing or 0) < np.inf
+    if not is_valid_smoothing or not np.isfinite(threshold or 0):
         raise InputError(
             "Smoothing is zero or more millimetres, and the threshold a finite number."
         )
     if not isinstance(contrasts, Mapping) or not contrasts:
         raise InputError("Give at least one contrast, by name: {'faces': 'face - house'}.")
-    tables = events, design, confounds, censor, confound_columns, modulators, condition_column
-    experiment = Experiment(*tables, tr, hrf, high_pass, contrasts)
-    made, notes = experiment.designs(series)
-    hypotheses = {name: make_hypothesis(name, value, made) for name, value in contrasts.items()}
-    stems = {name: contrast_stem(name) for name in hypotheses}
-    for name, hypothesis in hypotheses.items():
-        typed = contrasts[name]
-        if not has_names(typed) or (isinstance(typed, str) and not any(map(str.isalpha, typed))):
-            notes.append(f"The contrast {name!r} is {describe(hypothesis.weights)}.")
-
-    region, runs = prepare(series, [d.censored for d in made], mask, smoothing, scale)
-    model: Any = {"noise": noise, "method": method, "pooled": pooled}
-    fits = [
-        fit_glm(Scans([run]), d.matrix, **model, **for_part(options, f"run-{i}"))
-        for i, (run, d) in enumerate(zip(runs, made, strict=True), 1)
-    ]
-    evidence, why_not = _cross_validate(runs, made, only(options, BatchOptions))
-    status = np.max([fit.status for fit in fits], axis=0)
-    findings = {k: _test(h, fits, is_usable(status), threshold) for k, h in hypotheses.items()}
-
-    maps = _model_maps(fits, evidence, status, region)
-    for name, finding in findings.items():
-        maps |= finding.maps(stems[name], region)
-    notes += [f"The automatic mask has {len(region.indices):,} {region.nouns}."] * (mask is None)
-    notes += [f"There is no cvLME map. {why_not}"] if why_not else []
-    record = {"command": "glm", "arguments": given} | _record(fits, made, hypotheses, region)
-    record |= {"no_cvlme": why_not, "in_percent": runs[0].in_percent}
-
-    def sections() -> list[Any]:
-        from vbjax.imaging.fmri.report import fmri_sections
-
-        steps = {
-            "hrf": experiment.response,
-            "high_pass": experiment.cut_off,
-            "smoothing": smoothing,
-        }
-        return fmri_sections(region, runs, made, fits, status, hypotheses, findings, steps)
-
-    more = f" and {len(series) - 1} more" if series[1:] else ""
-    title = f"GLM of {os.path.basename(series[0].name)}{more}"
-    return ImageResults(maps, record, list(dict.fromkeys(notes)), title, region, status, sections)
 
 
-def _model_maps(
-    fits: list[GlmFit], evidence: Any, status: np.ndarray, region: Region
-) -> dict[str, Any]:
-    """The maps that belong to no contrast."""
-    names = "free_energy", "adjusted_free_energy"
-    totals = {name: np.sum([getattr(fit, name) for fit in fits], axis=0) for name in names}
-    totals |= {} if evidence is None else {"cvlme": evidence}
-    usable = is_usable(status)
-    maps = {k: region.image(usable_only(v, usable), np.float64) for k, v in totals.items()}
-    return maps | noise_maps(fits, region) | {"status": region.image(status, np.uint8)}
+def _analysis_notes(
+    analysis: Analysis, contrasts: Mapping[str, ContrastLike], is_mask_automatic: bool
+) -> list[str]:
+    """Return notes on what bare weights mean, on the mask, and on a missing cvLME."""
+    notes = []
+    for name, hypothesis in analysis.hypotheses.items():
+        if is_bare(contrasts[name]):
+            notes.append(f"The contrast {name!r} is {describe_weights(hypothesis.weights)}.")
+    if is_mask_automatic:
+        region = analysis.region
+        notes.append(f"The automatic mask has {len(region.indices):,} {region.nouns}.")
+    if analysis.cross_validation.why_undefined:
+        notes.append(f"There is no cvLME map. {analysis.cross_validation.why_undefined}")
+    return notes
 
 
-def _record(
-    fits: list[GlmFit], made: list[Design], hypotheses: dict[str, Hypothesis], region: Region
-) -> dict[str, Any]:
-    """What `vbjax group` and `vbjax compare` need to know."""
-    data, design = ([fit.info[key] for fit in fits] for key in ("data", "design"))
-    return {
-        "info": dict(fits[0].info, data=digest(region.indices, *data), design=digest(*design)),
-        "confounds": digest(*(np.array(list(d.nuisance.values())).round(9) for d in made)),
-        "columns": [d.names for d in made],
-        "contrasts": {
-            name: {"kind": h.kind, "weights": h.weights, "peak": h.peak}
-            for name, h in hypotheses.items()
-        },
-    }
+def _title(series: Sequence[Series]) -> str:
+    """Return the title of the report."""
+    title = f"GLM of {os.path.basename(series[0].name)}"
+    if len(series) > 1:
+        title += f" and {len(series) - 1} more"
+    return title
 
 
-def _test(
-    hypothesis: Hypothesis, fits: list[GlmFit], usable: np.ndarray, percent: float | None
-) -> Finding:
-    estimates = [
-        (fits[i].mean["beta"] @ w.T, *fits[i]._covariance.of(w)) for i, w in hypothesis.runs.items()
-    ]
-    return with_empirical_prior(
-        combine(hypothesis.kind, estimates, usable), percent, hypothesis.peak
-    )
+def _sections(analysis: Analysis) -> "list[Section]":
+    """Return the sections of the report. Matplotlib is imported only when one is written."""
+    from vbjax.imaging.fmri.report import first_level_sections
+
+    return first_level_sections(analysis)
 
 
-def _cross_validate(
-    runs: list[Run], made: list[Design], options: BatchOptions
-) -> tuple[Any, str | None]:
-    """cvLME with a fold for each run, or each half of a single run; or why there is none."""
-    names = list(dict.fromkeys(name for d in made for name in d.interest))
-    sizes, width = [len(run.image.raw) for run in runs], max(len(d.nuisance) for d in made)
-    X = np.vstack(
-        [
-            np.column_stack([d.interest.get(k, np.zeros(n)) for k in names])
-            for d, n in zip(made, sizes, strict=True)
-        ]
-    )
-    padded = [
-        [*d.nuisance.values(), *np.zeros((width - len(d.nuisance), n))]
-        for d, n in zip(made, sizes, strict=True)
-    ]
-    confounds = np.vstack(
-        [np.reshape(columns, (width, n)).T for columns, n in zip(padded, sizes, strict=True)]
-    )
-    folds = np.repeat(np.arange(1, len(runs) + 1), sizes) if len(runs) > 1 else 2
-    import pandas as pd
-
-    try:
-        return cv_log_evidence(
-            Scans(runs), pd.DataFrame(X, columns=names), folds=folds, confounds=confounds, **options
-        ), None
-    except InputError as error:
-        return None, str(error)
-
-
-def _described(value: Any) -> Any:
-    """An argument as JSON can hold it."""
+def _as_json(value: object) -> Json:
+    """Return an argument as JSON can hold it. Of an image or a table in memory, only its type."""
     if isinstance(value, Mapping):
-        return {str(key): _described(item) for key, item in value.items()}
+        return {str(key): _as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_described(item) for item in value]
+        return [_as_json(item) for item in value]
     if isinstance(value, Series):
         return value.name
     if isinstance(value, np.generic):
         return value.item()
-    if isinstance(value, int | float | None):
+    if value is None or isinstance(value, int | float):
         return value
-    return (
-        os.fspath(value)
-        if isinstance(value, str | os.PathLike)
-        else f"a {type(value).__name__} in memory"
-    )
+    if isinstance(value, str | os.PathLike):
+        return os.fspath(value)
+    return f"a {type(value).__name__} in memory"

@@ -1,97 +1,166 @@
-"""Contrasts over runs, posterior probability maps, and the false discovery rate."""
+"""Test a contrast at every voxel: over runs, by posterior probability, and by discovery rate."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
+from nibabel.filebasedimages import FileBasedImage
 
 from vbjax.files.folders import file_safe
 from vbjax.imaging.io.geometry import Region
 from vbjax.linear.contrasts.estimate import Contrast, Rows, make_contrast
 
 
+class Estimate(NamedTuple):
+    """The effects of a contrast's independent rows, their covariance and degrees of freedom."""
+
+    effect: Float[np.ndarray, "voxels rows"]
+    cov: Float[np.ndarray, "voxels rows rows"]
+    dof: Float[np.ndarray, " voxels"] | float
+
+
+class PosteriorMap(NamedTuple):
+    """The posterior probability map of a t contrast.
+
+    Attributes:
+        probability: That each voxel's signal change exceeds the threshold.
+        threshold: That signal change.
+        prior_sd: The SD of the prior over voxels, as a signal change too.
+    """
+
+    probability: Float[np.ndarray, " voxels"]
+    threshold: float
+    prior_sd: float
+
+
 class Finding(NamedTuple):
-    """A contrast. For t, also the prior's SD, a threshold, and the probability of exceeding it."""
+    """A tested contrast. Only a t contrast has a `posterior`."""
 
     contrast: Contrast
-    prior_sd: float | None = None
-    threshold: float | None = None
-    probability: np.ndarray | None = None
+    posterior: PosteriorMap | None
 
-    def maps(self, stem: str, region: Region) -> dict[str, Any]:
-        """The images, named as nilearn names them."""
-        c = self.contrast
-        values = {
-            "effect": c.effect,
-            "variance": c.sd**2,
-            c.kind: c.stat,
-            "z": c.z,
-            "ppm": self.probability,
+    def maps(self, stem: str, region: Region) -> dict[str, FileBasedImage]:
+        """Return the images, named as nilearn names them."""
+        contrast = self.contrast
+        statistics = {
+            "effect": contrast.effect,
+            "variance": contrast.sd**2,
+            contrast.kind: contrast.stat,
+            "z": contrast.z,
         }
-        return {map_name(stem, k): region.image(v) for k, v in values.items() if v is not None}
+        if self.posterior is not None:
+            statistics["ppm"] = self.posterior.probability
+        return {map_name(stem, stat): region.image(values) for stat, values in statistics.items()}
 
 
 def contrast_stem(name: str) -> str:
-    """The start of a contrast's file names."""
+    """Return the start of a contrast's file names."""
     return f"contrast-{file_safe(name)}"
 
 
 def map_name(stem: str, stat: str) -> str:
-    """The name of one map of a contrast."""
+    """Return the name of one map of a contrast."""
     return f"{stem}_stat-{stat}_statmap"
 
 
-def combine(kind: str, estimates: Sequence[tuple[Any, Any, Any]], usable: np.ndarray) -> Contrast:
-    """Weigh independent (effect, covariance, dof) by their precision, with Satterthwaite's dof."""
-    effect, cov, dof = estimates[0]
-    rank = effect.shape[1]
-    if len(estimates) > 1:
-        effects, covs, dofs = map(np.array, zip(*estimates, strict=True))
-        usable = usable & (np.linalg.slogdet(np.nan_to_num(covs))[0] > 0).all(0)
-        precisions = np.linalg.inv(np.where(usable[:, None, None], covs, np.eye(rank)))
-        cov = np.linalg.inv(precisions.sum(0))
-        effect = (cov @ np.sum(precisions @ effects[..., None], 0))[..., 0]
-        shares = np.einsum("rvab,vba->rv", precisions, cov) / rank
-        dof = 1 / np.sum(shares**2 / dofs, 0)
-    return make_contrast(
-        Rows(kind, np.eye(rank), np.eye(rank)), effect, cov, dof, usable, "two-sided"
-    )
+def combine_estimates(
+    kind: str, estimates: Sequence[Estimate], usable: Bool[np.ndarray, " voxels"]
+) -> Contrast:
+    """Test the mean of independent estimates, each weighted by its precision.
+
+    Where a voxel is not `usable`, the statistics are NaN.
+    """
+    if len(estimates) == 1:
+        combined = estimates[0]
+    else:
+        combined, usable = _weighted_mean(estimates, usable)
+    # The effects are those of the contrast's rows already, so their weights are the identity.
+    _, rank = combined.effect.shape
+    rows = Rows(kind, np.eye(rank), np.eye(rank))
+    return make_contrast(rows, combined.effect, combined.cov, combined.dof, usable, "two-sided")
+
+
+def _weighted_mean(
+    estimates: Sequence[Estimate], usable: Bool[np.ndarray, " voxels"]
+) -> tuple[Estimate, Bool[np.ndarray, " voxels"]]:
+    """Return the precision-weighted mean, and those `usable` voxels at which it exists."""
+    effects = np.array([estimate.effect for estimate in estimates])
+    covs = np.array([estimate.cov for estimate in estimates])
+    dofs = np.array([estimate.dof for estimate in estimates])
+    rank = effects.shape[-1]
+
+    # One singular matrix would fail the inverse of all, so the identity stands in for it.
+    determinant_signs, _ = np.linalg.slogdet(np.nan_to_num(covs))
+    usable = usable & (determinant_signs > 0).all(axis=0)
+    precisions = np.linalg.inv(np.where(usable[:, None, None], covs, np.eye(rank)))
+    cov = np.linalg.inv(precisions.sum(axis=0))
+    weighted_sum = np.sum(precisions @ effects[..., None], axis=0)
+    effect = (cov @ weighted_sum)[..., 0]
+
+    # Satterthwaite's 1/ν = Σ s²/ν over runs, where s is a run's share of the whole precision.
+    shares = np.einsum("rvab,vba->rv", precisions, cov) / rank
+    dof = 1 / np.sum(shares**2 / dofs, axis=0)
+    return Estimate(effect, cov, dof), usable
 
 
 def with_empirical_prior(contrast: Contrast, threshold: float | None, peak: float) -> Finding:
-    """The probability that each effect exceeds `threshold`, by default one prior SD.
+    """Add to a t contrast the probability that each effect exceeds `threshold`.
 
     The prior is normal around zero, with the variance that is most likely given all the voxels
-    (Friston and Penny 2003). The threshold and the prior's SD are signal changes, which are
-    effects times the `peak` of their regressor.
+    (Friston and Penny 2003). The threshold is one prior SD by default. Both are signal changes,
+    which are effects times the `peak` of their regressor.
     """
-    from scipy.optimize import minimize_scalar
     from scipy.special import ndtr
 
     if contrast.kind != "t":
-        return Finding(contrast)
-    known = np.isfinite(contrast.stat)
-    if not known.any():
-        return Finding(contrast, np.nan, np.nan, contrast.stat)
-    squares, variances = contrast.effect[known] ** 2, contrast.sd[known] ** 2
+        return Finding(contrast, None)
+    is_known = np.isfinite(contrast.stat)
+    if not is_known.any():
+        return Finding(contrast, PosteriorMap(contrast.stat, threshold=np.nan, prior_sd=np.nan))
 
-    def misfit(log_variance: float) -> float:
-        total = variances + np.exp(log_variance)
+    prior_variance, prior_vanishes = _most_likely_prior(
+        contrast.effect[is_known], contrast.sd[is_known]
+    )
+    prior_sd = prior_variance**0.5
+    least_effect = prior_sd if threshold is None else threshold / peak
+    shrinkage = prior_variance / (prior_variance + contrast.sd**2)
+    posterior_mean = shrinkage * contrast.effect
+    posterior_sd = np.sqrt(shrinkage) * contrast.sd
+    probability = ndtr((posterior_mean - least_effect) / posterior_sd)
+    if prior_vanishes:
+        # Without any effect the prior is a point at zero, which exceeds only a negative threshold.
+        certainty = 1.0 if least_effect < 0 else 0.0
+        probability = np.where(np.isnan(probability), np.nan, certainty)
+    posterior = PosteriorMap(probability, threshold=least_effect * peak, prior_sd=prior_sd * peak)
+    return Finding(contrast, posterior)
+
+
+def _most_likely_prior(
+    effects: Float[np.ndarray, " voxels"], sds: Float[np.ndarray, " voxels"]
+) -> tuple[float, bool]:
+    """Return the most likely positive variance of the true effects, and whether 0 is as likely."""
+    from scipy.optimize import minimize_scalar
+
+    squares = effects**2
+    variances = sds**2
+
+    def deviance(log_prior_variance: float) -> float:
+        """Return -2 ln p(effects), less a constant, if each has its own variance plus this."""
+        total = variances + np.exp(log_prior_variance)
         return np.sum(np.log(total) + squares / total)
 
-    bounds = np.log([1e-8 * np.median(variances), squares.max() + np.median(variances)])
-    prior = float(np.exp(minimize_scalar(misfit, bounds=bounds).x))
-    # Without any effect, the prior shrinks to a point at zero, which exceeds no threshold.
-    vanishes = misfit(-np.inf) <= misfit(np.log(prior))
-    limit = prior**0.5 if threshold is None else threshold / peak
-    share = prior / (prior + contrast.sd**2)
-    probability = ndtr((share * contrast.effect - limit) / (np.sqrt(share) * contrast.sd))
-    probability = probability * 0 + (limit < 0) if vanishes else probability
-    return Finding(contrast, prior**0.5 * peak, limit * peak, probability)
+    # Above the largest square, the deviance of every voxel only rises.
+    typical = np.median(variances)
+    bounds = np.log([1e-8 * typical, squares.max() + typical])
+    prior_variance = float(np.exp(minimize_scalar(deviance, bounds=bounds).x))
+    return prior_variance, bool(deviance(-np.inf) <= deviance(np.log(prior_variance)))
 
 
-def discoveries(contrast: Contrast, rate: float) -> np.ndarray:
-    """The voxels that pass at this false discovery rate (Benjamini and Hochberg 1995)."""
+def discoveries(contrast: Contrast, rate: float) -> Bool[np.ndarray, " voxels"]:
+    """Tell which voxels pass at this false discovery rate (Benjamini and Hochberg 1995)."""
     ranked = np.sort(contrast.p_value[np.isfinite(contrast.p_value)])
-    passing = ranked[ranked <= rate * np.arange(1, len(ranked) + 1) / max(len(ranked), 1)]
-    return contrast.p_value <= passing.max(initial=-1)
+    limits = rate * np.arange(1, len(ranked) + 1) / max(len(ranked), 1)
+    # All pass up to the largest p value that is within its limit. If none is, none is below -1.
+    largest_passing = ranked[ranked <= limits].max(initial=-1)
+    return contrast.p_value <= largest_passing

@@ -1,4 +1,4 @@
-"""Name the subjects who do not belong with the rest of a group."""
+"""Warn of the subjects who do not belong with the rest of a group, and name them."""
 
 import warnings
 from collections import defaultdict
@@ -13,25 +13,33 @@ from vbjax.imaging.subjects.identifiers import Subject, identifier_key
 
 NOTABLE_LOSS = 0.05
 """The share of voxels that a subject may lack unnamed. Masks always differ a little at the edge."""
+
 GRAVE_LOSS = 0.2
 """The share for which a subject is named even if the others lack as many."""
 
 
 def check_distinct(subjects: Sequence[Subject]) -> None:
     """Refuse a folder that is given twice, and warn of a subject who seems to be."""
-    for same in _grouped(subjects, lambda subject: subject.results.folder.resolve()):
+    for same in _group_by(subjects, lambda subject: subject.results.folder.resolve()):
         if len(same) > 1:
             raise InputError(f"A folder is given twice: {same[0].name}. Give each subject once.")
+
+    groups_by_cause = {
+        "subject": _group_by(subjects, lambda subject: subject.key),
+        "data": _group_by(subjects, lambda subject: subject.data),
+    }
+    # Folders that share both their label and their data get only one warning.
     repeats: dict[str, str] = {}
-    for what, key in (("subject", lambda s: s.key), ("data", lambda s: s.data)):
-        for same in _grouped(subjects, key):
+    for cause, groups in groups_by_cause.items():
+        for same in groups:
             if len(same) > 1:
-                repeats.setdefault(listing(subject.name for subject in same), what)
-    for names, what in repeats.items():
+                repeats.setdefault(listing(subject.name for subject in same), cause)
+    for names, cause in repeats.items():
         _warn(
-            f"{names} are results of the same {what}, but count as independent subjects. Give "
+            f"{names} are results of the same {cause}, but count as independent subjects. Give "
             "each subject once, with all its runs in one fit."
         )
+
     for subject in subjects:
         if subject.input_label and identifier_key(subject.input_label) != subject.key:
             _warn(
@@ -41,37 +49,46 @@ def check_distinct(subjects: Sequence[Subject]) -> None:
 
 
 def check_weights(subjects: Sequence[Subject], contrast: str) -> None:
-    """Warn of subjects whose contrast of this name is not the one that most have."""
+    """Warn of subjects whose t contrast of this name has other weights than most have."""
 
-    def written(subject: Subject) -> str:
-        weights = subject.results.record["contrasts"][contrast]["weights"][0]
+    def weights_text(subject: Subject) -> str:
+        rows = subject.results.record["contrasts"][contrast]["weights"]
+        weights = rows[0]
+        # Sorted and rounded, so that neither the order of columns nor the last digits count.
         return " ".join(f"{weights[name]:+.4g}*{name}" for name in sorted(weights))
 
-    usual, *others = sorted(_grouped(subjects, written), key=len, reverse=True)
-    for odd in others:
+    majority, *minorities = sorted(_group_by(subjects, weights_text), key=len, reverse=True)
+    majority_names = listing((subject.name for subject in majority), 3)
+    for minority in minorities:
+        names = listing(subject.name for subject in minority)
         _warn(
-            f"The contrast {contrast!r} is {written(odd[0])} in "
-            f"{listing(subject.name for subject in odd)}, but {written(usual[0])} in "
-            f"{listing((subject.name for subject in usual), 3)}. Unless these mean the same, fit "
+            f"The contrast {contrast!r} is {weights_text(minority[0])} in {names}, but "
+            f"{weights_text(majority[0])} in {majority_names}. Unless these mean the same, fit "
             "them again with one contrast."
         )
 
 
 def check_coverage(folders: Sequence[Stored], maps: Callable[[Stored], Sequence[str]]) -> None:
-    """Warn of folders whose `maps` lack many of the voxels that most folders have."""
+    """Warn of folders that lack many of the voxels that most folders have.
+
+    A folder has a voxel if that lies within its mask, and is finite in each map that `maps` names.
+    """
     first = folders[0].load("status")
     covered = []
     for folder in folders:
         status = folder.load("status")
         require_same_space(first.name, first.space, status.name, status.space)
-        finite = [np.isfinite(folder.load(name).read()[0]) for name in maps(folder)]
-        covered.append(np.all([status.read()[0] > 0, *finite], axis=0))
-    usual = 2 * np.sum(covered, axis=0) >= len(folders)
-    losses = [np.sum(usual & ~own) for own in covered]
-    total = usual.sum()
-    allowed = np.clip(3 * np.median(losses), NOTABLE_LOSS * total, GRAVE_LOSS * total)
+        are_finite = [np.isfinite(folder.load(name).read()[0]) for name in maps(folder)]
+        # A map is zero outside its mask, and no status of a fit is zero.
+        is_in_mask = status.read()[0] > 0
+        covered.append(np.all([is_in_mask, *are_finite], axis=0))
+
+    is_usual = 2 * np.sum(covered, axis=0) >= len(folders)
+    total = is_usual.sum()
+    losses = [np.sum(is_usual & ~is_covered) for is_covered in covered]
+    allowed_loss = np.clip(3 * np.median(losses), NOTABLE_LOSS * total, GRAVE_LOSS * total)
     for folder, loss in zip(folders, losses, strict=True):
-        if loss > allowed:
+        if loss > allowed_loss:
             _warn(
                 f"{folder.folder} has no result at {loss:,} of the {total:,} voxels that most "
                 "subjects have, so the group has none there. Check its mask and its status map, "
@@ -79,13 +96,13 @@ def check_coverage(folders: Sequence[Stored], maps: Callable[[Stored], Sequence[
             )
 
 
-def _grouped(
-    subjects: Sequence[Subject], key: Callable[[Subject], Hashable]
+def _group_by(
+    subjects: Sequence[Subject], trait: Callable[[Subject], Hashable]
 ) -> list[list[Subject]]:
-    """The subjects that share each key, without those whose key is None."""
+    """Return the groups of subjects that share a trait, without those whose trait is None."""
     groups = defaultdict(list)
     for subject in subjects:
-        groups[key(subject)].append(subject)
+        groups[trait(subject)].append(subject)
     return [group for shared, group in groups.items() if shared is not None]
 
 

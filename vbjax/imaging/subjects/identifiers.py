@@ -1,47 +1,64 @@
-"""Whose results a folder holds, however the subject's identifier is spelt."""
+"""Find whose results a folder holds, however the subject's identifier is spelt.
+
+A label is an identifier as a path spells it, such as `sub-01`. A key is what all the spellings of
+one identifier share, and only keys are compared.
+"""
 
 import os
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import takewhile
 from pathlib import Path
 
 from vbjax.imaging.output import Stored
 
+# In these patterns, `[^\W_]` is a letter or a digit of any script, and `[^\W\d_]` is a letter.
 _LABEL = re.compile(r"(?<![^\W_])sub(?:-|(?:ject|j)?[-_]?(?=\d))[^\W_]+", re.I)
+"""A label such as `sub-P01`, or such as `sub01`, `subj_1` and `subject1`, which need a number."""
+
+_NUMBER_OR_WORD = re.compile(r"\d+|[^\W\d_]+")
 _PREFIX = re.compile(r"^(participant|subject|subj|sub)[-_ ]*(?=.)")
+_WHOLE_DECIMAL = re.compile(r"(?P<whole>\d+)[.,]0+")
 
 
 def identifier_key(text: str) -> str:
-    """What the spellings of one identifier share: `sub-01`, `01`, `1` and `1.0` all give "1"."""
-    text = _PREFIX.sub("", unicodedata.normalize("NFKC", text).strip().casefold())
-    if whole := re.fullmatch(r"(\d+)[.,]0+", text):
-        text = whole[1]
-    return " ".join(part.lstrip("0") or "0" for part in re.findall(r"\d+|[^\W\d_]+", text))
+    """Return what the spellings of one identifier share.
+
+    >>> {identifier_key(text) for text in ("sub-01", "01", "1", "1.0")}
+    {'1'}
+    """
+    folded = unicodedata.normalize("NFKC", text).strip().casefold()
+    bare = _PREFIX.sub("", folded)
+    # Programs that take identifiers for numbers write 1 as 1.0.
+    if decimal := _WHOLE_DECIMAL.fullmatch(bare):
+        bare = decimal["whole"]
+    return " ".join(part.lstrip("0") or "0" for part in _NUMBER_OR_WORD.findall(bare))
 
 
 @dataclass(frozen=True)
 class Subject:
-    """One folder of results.
+    """One folder of results, and what tells whose they are.
 
     Attributes:
+        results: The folder.
         label: Such as `sub-01`, from the folder's path, or else from the image that was fitted.
         input_label: The label in that image's path.
-        keys: Sets of keys that may identify the subject, the surest first.
+        possible_keys: Sets of keys that may identify the subject, the surest first.
     """
 
     results: Stored
     label: str | None
     input_label: str | None
-    keys: list[set[str]]
+    possible_keys: list[set[str]]
 
     @property
     def name(self) -> str:
-        """The subject, for a message."""
+        """What a message calls the subject: the folder, with the label if its path lacks that."""
         folder = str(self.results.folder)
-        return folder if self.label is None or self.label in folder else f"{folder} ({self.label})"
+        if self.label is None or self.label in folder:
+            return folder
+        return f"{folder} ({self.label})"
 
     @property
     def key(self) -> str | None:
@@ -53,62 +70,85 @@ class Subject:
         """The fingerprint of the data that were fitted."""
         return self.results.record.get("info", {}).get("data")
 
-    def among(self, known: Collection[str]) -> set[str]:
-        """The surest of this subject's keys that are `known`."""
-        for keys in self.keys:
-            if found := {key for key in keys if key in known}:
+    def keys_among(self, known: Collection[str]) -> set[str]:
+        """Return the surest of this subject's keys that are `known`, if there are any."""
+        for keys in self.possible_keys:
+            found = {key for key in keys if key in known}
+            if found:
                 return found
         return set()
 
 
 def identify(folders: Sequence[Stored]) -> list[Subject]:
-    """The subject of each folder. Only what tells the folders apart can identify one."""
+    """Return the subject of each folder. Only what tells the folders apart can identify one."""
     paths = _below_common_folder([os.path.abspath(folder.folder) for folder in folders])
     images = _below_common_folder([_first_image(folder) for folder in folders])
-    subjects = []
-    for folder, path, image in zip(folders, paths, images, strict=True):
-        input_label = _label(image)
-        label = _label(path) or input_label
-        spellings = [[str(folder.folder), "/".join(path), *path[-1:]]]
-        if label:
-            spellings.append([label])
-        else:
-            spellings += [*_pieces(path), *_pieces(image)]
-        keys = [set(map(identifier_key, texts)) - {""} for texts in spellings]
-        subjects.append(Subject(folder, label, input_label, keys))
-
+    subjects = [
+        _subject(folder, path, image)
+        for folder, path, image in zip(folders, paths, images, strict=True)
+    ]
     if len(subjects) > 1:
-        shared = set.intersection(*(set().union(*subject.keys) for subject in subjects))
-        for subject in subjects:
-            for own in subject.keys:
-                own.difference_update(shared - {subject.key})
+        _drop_shared_keys(subjects)
     return subjects
 
 
+def _subject(folder: Stored, path: Sequence[str], image: Sequence[str]) -> Subject:
+    """Make a folder's subject from the parts of its own path and of its image's path."""
+    input_label = _last_label(image)
+    label = _last_label(path) or input_label
+    # A table that names the folder itself leaves no doubt, so that comes before any label.
+    spellings = [[str(folder.folder), "/".join(path), *path[-1:]]]
+    if label:
+        spellings.append([label])
+    else:
+        spellings += _ever_smaller_pieces(path)
+        spellings += _ever_smaller_pieces(image)
+    possible_keys = [set(map(identifier_key, texts)) - {""} for texts in spellings]
+    return Subject(folder, label, input_label, possible_keys)
+
+
+def _drop_shared_keys(subjects: Sequence[Subject]) -> None:
+    """Remove, in place, the keys that all subjects have. Each keeps the key of its own label."""
+    all_keys: list[set[str]] = [set().union(*subject.possible_keys) for subject in subjects]
+    shared = set.intersection(*all_keys)
+    for subject in subjects:
+        for keys in subject.possible_keys:
+            keys.difference_update(shared - {subject.key})
+
+
 def _first_image(folder: Stored) -> str:
-    """The path of the first image that was fitted, empty if it was no file."""
+    """Return the path of the first image that was fitted, or "" if the record names none."""
     arguments = folder.record.get("arguments", {})
+    # `vbjax glm` calls its input "bold", and `vbjax fit` calls it "image".
     image = arguments.get("bold") or arguments.get("image")
+    # There may be a list of runs, each of which may be a list of volumes.
     while isinstance(image, list) and image:
         image = image[0]
     return image if isinstance(image, str) else ""
 
 
 def _below_common_folder(paths: Sequence[str]) -> list[tuple[str, ...]]:
-    """The parts of each path, without the leading folders that all have."""
-    parts = [Path(path).parts for path in paths]
-    levels = zip(*(own[:-1] for own in parts), strict=False)
-    depth = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
-    return [own[depth:] for own in parts]
+    """Return the parts of each path, without the leading folders that all have."""
+    split_paths = [Path(path).parts for path in paths]
+    parents = [parts[:-1] for parts in split_paths]
+    depth = 0
+    for names in zip(*parents, strict=False):
+        if len(set(names)) > 1:
+            break
+        depth += 1
+    return [parts[depth:] for parts in split_paths]
 
 
-def _label(parts: Sequence[str]) -> str | None:
+def _last_label(parts: Sequence[str]) -> str | None:
+    """Return the last label in a path, or None if it has none."""
     labels = _LABEL.findall("/".join(parts))
     return labels[-1] if labels else None
 
 
-def _pieces(parts: Sequence[str]) -> list[list[str]]:
-    """Ever smaller pieces of a path such as `P01_faces/glm`: its parts, words and numbers."""
+def _ever_smaller_pieces(parts: Sequence[str]) -> list[list[str]]:
+    """Return the parts of a path such as `P01_faces/glm`, then its words, then its numbers."""
     path = "/".join(parts)
+    # A hyphen may lie within an identifier, as in AB-01, or end one.
     words = re.split(r"[/_. ]", path) + re.split(r"[/_. -]", path)
-    return [list(parts), words, re.findall(r"\d+", path)]
+    numbers = re.findall(r"\d+", path)
+    return [list(parts), words, numbers]

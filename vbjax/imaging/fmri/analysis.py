@@ -1,0 +1,129 @@
+"""What the GLM of one subject found, and the maps and the record that are made of it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+from nibabel.filebasedimages import FileBasedImage
+
+from vbjax.core.fingerprint import digest
+from vbjax.core.status import is_usable
+from vbjax.imaging.fmri.contrasts import Hypothesis
+from vbjax.imaging.fmri.cross_validation import CrossValidation
+from vbjax.imaging.fmri.design import Design
+from vbjax.imaging.fmri.inference import Estimate, Finding, combine_estimates, with_empirical_prior
+from vbjax.imaging.fmri.preparation import Run
+from vbjax.imaging.io.geometry import Region
+from vbjax.imaging.io.maps import noise_maps, usable_only
+from vbjax.linear.glm.result import GlmFit
+
+
+class Processing(NamedTuple):
+    """The choices that the report's methods state. Each is None or zero if its step was skipped.
+
+    Attributes:
+        hrf: The model of the haemodynamic response.
+        high_pass: The cut-off of the cosine drifts, in hertz.
+        smoothing: The FWHM of the Gaussian, in millimetres.
+    """
+
+    hrf: str | None
+    high_pass: float
+    smoothing: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis:
+    """The fits of one subject's runs, and the contrasts to test in them.
+
+    Attributes:
+        region: The voxels that were fitted.
+        runs, designs, fits: One for each run.
+        hypotheses: The contrasts, by name.
+        threshold: The signal change that posterior probabilities are of, or None for one prior SD.
+        cross_validation: The evidence of the conditions.
+        processing: How the images and the designs were prepared.
+    """
+
+    region: Region
+    runs: Sequence[Run]
+    designs: Sequence[Design]
+    fits: Sequence[GlmFit]
+    hypotheses: Mapping[str, Hypothesis]
+    threshold: float | None
+    cross_validation: CrossValidation
+    processing: Processing
+
+    @property
+    def in_percent(self) -> bool:
+        """Whether effects are in percent of each voxel's mean. All runs are scaled alike."""
+        return self.runs[0].in_percent
+
+    @cached_property
+    def status(self) -> Int[np.ndarray, " voxels"]:
+        """The worst status of each voxel over the runs, which is the highest."""
+        return np.max([fit.status for fit in self.fits], axis=0)
+
+    @cached_property
+    def findings(self) -> dict[str, Finding]:
+        """The test of each contrast, by name."""
+        return {name: self._test(hypothesis) for name, hypothesis in self.hypotheses.items()}
+
+    def maps(self, stems: Mapping[str, str]) -> dict[str, FileBasedImage]:
+        """Return all the images by name. `stems` holds the start of each contrast's names."""
+        # The runs are independent, so their log evidences add.
+        evidences = {
+            name: np.sum([getattr(fit, name) for fit in self.fits], axis=0)
+            for name in ("free_energy", "adjusted_free_energy")
+        }
+        if self.cross_validation.log_evidence is not None:
+            evidences["cvlme"] = self.cross_validation.log_evidence
+        usable = is_usable(self.status)
+        # Evidences are large, and only their differences count, which float32 would blur.
+        maps = {
+            name: self.region.image(usable_only(values, usable), np.float64)
+            for name, values in evidences.items()
+        }
+        maps |= noise_maps(self.fits, self.region)
+        maps["status"] = self.region.image(self.status, np.uint8)
+        for name, finding in self.findings.items():
+            maps |= finding.maps(stems[name], self.region)
+        return maps
+
+    def record(self) -> dict[str, object]:
+        """Return what `vbjax group` and `vbjax compare` need to know."""
+        data_digests = [fit.info["data"] for fit in self.fits]
+        design_digests = [fit.info["design"] for fit in self.fits]
+        info = dict(
+            self.fits[0].info,
+            data=digest(self.region.indices, *data_digests),
+            design=digest(*design_digests),
+        )
+        # Rounded, so that confounds that differ only in their last bits count as the same.
+        nuisance = [np.array(list(design.nuisance.values())).round(9) for design in self.designs]
+        contrasts = {
+            name: {"kind": hypothesis.kind, "weights": hypothesis.weights, "peak": hypothesis.peak}
+            for name, hypothesis in self.hypotheses.items()
+        }
+        return {
+            "info": info,
+            "confounds": digest(*nuisance),
+            "columns": [design.names for design in self.designs],
+            "contrasts": contrasts,
+            "no_cvlme": self.cross_validation.why_undefined,
+            "in_percent": self.in_percent,
+        }
+
+    def _test(self, hypothesis: Hypothesis) -> Finding:
+        """Estimate a contrast in each run that can, and combine those estimates."""
+        estimates = []
+        for run, weights in hypothesis.run_weights.items():
+            fit = self.fits[run]
+            cov, dof = fit._covariance.of(weights)
+            estimates.append(Estimate(fit.mean["beta"] @ weights.T, cov, dof))
+        # A voxel that failed in any run has no result, even if the contrast leaves that run out.
+        contrast = combine_estimates(hypothesis.kind, estimates, is_usable(self.status))
+        return with_empirical_prior(contrast, self.threshold, hypothesis.peak)
