@@ -11,7 +11,7 @@ from vbjax.imaging.fmri.design import read_contrasts
 from vbjax.imaging.fmri.experiment import Experiment
 from vbjax.imaging.io.bold_run import as_runs
 
-pytestmark = pytest.mark.filterwarnings("ignore::vbjax.FitWarning")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore::vbjax.FitWarning")]
 
 
 def designs(events, confounds=None, censor=None):

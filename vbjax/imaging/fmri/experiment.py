@@ -10,6 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from vbjax.errors import FitWarning, InputError, listing
+from vbjax.files.atomic import PathLike
 from vbjax.files.cells import near_twins
 from vbjax.files.conditions import Condition
 from vbjax.files.events import EventsLike, read_confounds, read_events
@@ -131,14 +132,14 @@ class Experiment:
         paired = pair_with_runs(others, runs, "events", notes, several=True)
         return [rows + files for rows, files in zip(rows_by_run, paired, strict=True)]
 
-    def _confounds_and_censor(self) -> tuple[list[TableLike] | None, list[CensorLike] | None]:
+    def _confounds_and_censor(self) -> tuple[list[TableLike] | None, Sequence[CensorLike] | None]:
         """Return the confounds and what to censor. A censor file among the former is moved over."""
         censor = self._censor_list()
         if self.confounds is None:
             return None, censor
         sources: list[TableLike] = _as_list(self.confounds)
         tables: list[TableLike] = []
-        censor_files: list[CensorLike] = []
+        censor_files: list[PathLike] = []
         for source in sources:
             if isinstance(source, str | os.PathLike) and is_censor_file(source):
                 censor_files.append(source)

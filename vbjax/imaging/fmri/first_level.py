@@ -116,7 +116,8 @@ def fit_fmri(
         >>> signal = np.random.default_rng(0).normal(100, 1, (2, 1, 1, 60))
         >>> signal[0] += 5 * np.tile(np.repeat([0, 1], 10), 3)
         >>> bold = nib.Nifti1Image(signal, np.eye(4))
-        >>> results = vb.fit_fmri(bold, events, contrasts={"on": "task"}, tr=2, noise="white")
+        >>> bold.header.set_zooms((1, 1, 1, 2))  # a TR of 2 s
+        >>> results = vb.fit_fmri(bold, events, contrasts={"on": "task"}, noise="white")
         >>> z = results.maps["contrast-on_stat-z_statmap"].get_fdata()
         >>> (z > 4).ravel().tolist()
         [True, False]

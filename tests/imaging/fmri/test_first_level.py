@@ -119,6 +119,7 @@ def test_the_ways_to_write_weights(weights, text):
     assert found == expected
 
 
+@pytest.mark.quick
 def test_weights_mean_the_same_in_runs_that_order_their_columns_differently():
     runs = [image(0), image(1)]
     designs = [table(0, ["a", "b"]), table(1, ["b", "a"])]
@@ -134,12 +135,14 @@ def test_a_run_that_lacks_a_condition_does_not_shift_the_weights():
     assert "The contrast 'c' is +1 × b -1 × c." in found.notes
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("weights", [[1, 0, 0, 0, 0], [[1, 0], [1]], [], 3, [np.nan, 1], None])
 def test_weights_that_fit_no_columns_are_refused(weights):
     with pytest.raises(vb.InputError, match="Contrast 'c'"):
         fit(image(0), weights, design=table(0, ["a", "b"]))
 
 
+@pytest.mark.quick
 def test_a_table_of_contrasts(tmp_path):
     path = tmp_path / "contrasts.csv"
     path.write_text("contrast,b,a\nup,-1,1\ndown,1,-1\n")
@@ -149,6 +152,7 @@ def test_a_table_of_contrasts(tmp_path):
         read_contrasts(path)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("runs", "files", "expected"),
     [
@@ -167,6 +171,7 @@ def test_files_meet_their_runs(runs, files, expected):
     assert groups == [[files[i] for i in group] for group in expected]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("files", "message"),
     [(["run-1_e", "run-3_e"], "run-3.*run-2"), (["sub-2_run-1_e", "run-2_e"], "sub-2.*sub-1")],
@@ -187,6 +192,7 @@ def test_scans_before_the_steady_state_join_the_censored_ones():
     )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", ["ev.r0{}.tsv", "ev_run{}.tsv", "s1run_{}.tsv"])
 def test_runs_are_known_by_other_labels(name):
     runs = ["pb04.s.r01.nii.gz", "pb04.s.r02.nii.gz"]
