@@ -179,7 +179,7 @@ STANDARD = vb.Normal(0, 1)
 REFUSALS = {
     r"inverse of the prior of 'a' does not invert.*Make": Own(STANDARD, jnp.exp, jnp.log10),
     r"not increasing.*put -u": Own(STANDARD, lambda u: jnp.exp(-u), lambda v: -jnp.log(v)),
-    "not increasing at u = -2.75": Own(STANDARD, jnp.square, jnp.sqrt),
+    "of .a. is not increasing": Own(STANDARD, jnp.square, jnp.sqrt),
     "not increasing at u = -3": Own(STANDARD, jnp.zeros_like, jnp.zeros_like),
     "not finite at u = -3": Own(STANDARD, jnp.log, jnp.exp),
     "mixes the entries": Own(vb.Normal([0, 0], 1), jnp.cumsum, lambda v: jnp.diff(v, prepend=0)),

@@ -24,7 +24,7 @@ from vbjax.nonlinear.strategy import SearchingProblem
 from vbjax.results.outcome import Outcome
 
 TOLERANCE = 1e-2
-"""How near its optimum the pilot stops, in posterior SDs. The fit itself goes the rest of the way."""
+"""How near its optimum the pilot stops, in posterior SDs. The fit itself goes the rest."""
 
 
 class Pilot:

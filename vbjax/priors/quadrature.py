@@ -28,10 +28,11 @@ def hermite_coefficients(
     forward: Callable[[AnyArray], AnyArray],
     mean: Float[AnyArray, "*shape"],
     sd: Float[AnyArray, "*shape"],
-) -> Float[AnyArray, "orders *shape"]:
+) -> Float[AnyArray, " orders *shape"]:
     """Return the cₖ of `forward(mean + sd z)`."""
     xp = namespace(mean, sd)
     median = forward(mean)
+    values: AnyArray
     if xp is np:
         # One node at a time keeps the temporary arrays of a large batch small.
         values = np.stack([forward(mean + sd * node) for node in _NODES.tolist()])

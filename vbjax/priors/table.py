@@ -114,7 +114,7 @@ class TabulatedTransform:
 def covering_range(
     mean: Float[AnyArray, "..."], sd: Float[AnyArray, "..."], shape: Shape
 ) -> tuple[Float[AnyArray, "*shape"], Float[AnyArray, "*shape"]]:
-    """Return the ends of a table for a parameter of this `shape`, from the posteriors of a batch."""
+    """Return the ends of a table for a parameter of this `shape`, from all items' posteriors."""
     xp = namespace(mean, sd)
     mean = mean.reshape((-1, *shape))
     sd = sd.reshape((-1, *shape))

@@ -122,7 +122,7 @@ def _apply(
     function: EntrywiseFunction, argument: Float[AnyArray, "*shape"]
 ) -> Float[Array, "*shape"]:
     def of_one(entries: Float[AnyArray, "..."]) -> Float[Array, "..."]:
-        return function.program(function.constants, {"argument": entries}, [])
+        return jnp.asarray(function.program(function.constants, {"argument": entries}, []))
 
     shape = function.program.shape
     if argument.shape == shape:

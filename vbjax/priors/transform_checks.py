@@ -34,11 +34,11 @@ class _Probes(NamedTuple):
         recovered: The inverse of `value`.
     """
 
-    u: Float[AnyArray, "probes *shape"]
-    value: Float[AnyArray, "probes *shape"]
-    slope: Float[AnyArray, "probes *shape"]
-    uneven_slope: Float[AnyArray, "probes *shape"]
-    recovered: Float[AnyArray, "probes *shape"]
+    u: Float[AnyArray, " probes *shape"]
+    value: Float[AnyArray, " probes *shape"]
+    slope: Float[AnyArray, " probes *shape"]
+    uneven_slope: Float[AnyArray, " probes *shape"]
+    recovered: Float[AnyArray, " probes *shape"]
 
 
 def check_transform(
@@ -65,7 +65,7 @@ def check_transform(
         _refuse_wrong_inverse(probes, name)
 
 
-def _probe(transform: TracedTransform, u: Float[Array, "probes *shape"]) -> _Probes:
+def _probe(transform: TracedTransform, u: Float[Array, " probes *shape"]) -> _Probes:
     value, along = jax.linearize(transform.forward, u)
     uneven_steps = np.random.default_rng(0).uniform(1, 2, u.shape).astype(u.dtype)
     return _Probes(

@@ -38,7 +38,7 @@ class TracedMethod:
         self, first: Shaped[AnyArray, "..."], prediction: Float[AnyArray, "*shape"], params: Params
     ) -> Float[Array, "*shape"]:
         """Take the method's own arguments. The `first` is y, or the words of a random key."""
-        return self.program(self.constants, params, [first, prediction])
+        return jnp.asarray(self.program(self.constants, params, [first, prediction]))
 
 
 @pytree
