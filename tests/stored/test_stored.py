@@ -19,8 +19,10 @@ from vbjax.core import records
 from vbjax.files import folders
 from vbjax.results import fit as result
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/readings.json"))
-FITS = [path for release in RELEASES for path in sorted(release.glob("fits/*.npz"))]
+FOLDERS = sorted(path.parent for path in Path(__file__).parent.glob("*/readings.json"))
+# A folder that only adds a kind of record holds nothing but fits.
+RELEASES = [folder for folder in FOLDERS if (folder / "checkpoints").exists()]
+FITS = [path for release in FOLDERS for path in sorted(release.glob("fits/*.npz"))]
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
@@ -36,7 +38,7 @@ def assert_reads_as_it_did(fit, release, name):
 
 
 def test_every_format_and_record_has_a_sample():
-    files = [path for release in RELEASES for path in release.glob("*s/**/*.npz")]
+    files = [path for release in FOLDERS for path in release.glob("*s/**/*.npz")]
     heads = [*map(header, files), *(folders.read_record(r / "results-glm") for r in RELEASES)]
     versions = {(head["format"], head["version"]) for head in heads}
     assert versions >= {(m.FORMAT, m.FORMAT_VERSION) for m in (result, checkpoints, folders)}
