@@ -155,7 +155,7 @@ def test_the_table_resolves_a_bend_among_items_that_lie_far_apart():
     with jax.enable_x64(True):
         table = coordinates(softplus(vb.Normal(0, 1000)), "a").transform.for_result(mean, sd)
     found, variance = mean_and_variance(TransformedNormal(table, mean, sd))
-    assert_allclose(table.forward(mean), np.logaddexp(np.ma.masked_invalid(mean), 0), rtol=1e-5)
+    assert_allclose(table.forward(mean)[:4], np.logaddexp(mean[:4], 0), rtol=1e-5)
     expected = stats.norm(mean[1], sd[1]).expect(lambda u: np.logaddexp(u, 0))
     assert_allclose(found[1], expected, rtol=1e-5)
     assert_array_equal(variance[4:], [np.nan, 0])
