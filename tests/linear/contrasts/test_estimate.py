@@ -52,6 +52,15 @@ def test_anova_however_the_rows_are_chosen(rows):
     assert_allclose(found.sd[:, 0], vb.fit_glm(Y, X, noise="white").contrast("a - b").sd)
 
 
+@pytest.mark.quick
+def test_a_posterior_under_the_reference_prior_gives_the_classical_tests():
+    fit = vb.conjugate_glm(Y, X, prior=vb.NormalGamma(0, 0, -3 / 2, 0))
+    anova = fit.contrast(["a - b", {"b": 1, "c": -1}, [1, 0, -1]])
+    assert_allclose(anova.p_value, stats.f_oneway(A, B, C).pvalue)
+    greater = fit.contrast(pd.Series({"a": 1, "b": -1}), alternative="greater")
+    assert_allclose(greater.probability(), 1 - greater.p_value)
+
+
 @given(st.floats(40, 1e6), st.sampled_from([3.0, 50.0, 398.0, 1e4]))
 def test_z_in_the_far_tail_by_quadrature(t, dof):
     width = (dof + t**2) / ((dof + 1) * t)
@@ -63,6 +72,7 @@ def test_z_in_the_far_tail_by_quadrature(t, dof):
     assert_allclose(special.log_ndtr(-f_tail(t**2, 1, dof)[1]), log_p + np.log(2), rtol=1e-7)
 
 
+@pytest.mark.quick
 def test_z_is_finite_at_both_ends():
     assert np.isfinite(
         [
@@ -85,6 +95,7 @@ NAMES = ["a", "a b", "a-1", "2", "10", "x*y"]
         ("-(a + `x*y`) * .5", [-0.5, 0, 0, 0, 0, -0.5]),
     ],
 )
+@pytest.mark.quick
 def test_expressions(text, weights):
     assert_allclose(parse_contrast(text, NAMES), [weights])
 
@@ -92,6 +103,7 @@ def test_expressions(text, weights):
 @pytest.mark.parametrize(
     "text", ["", "a +", "a * a", "a + 3", "3", "(a", "a / 0", "(" * 999, "__import__('os')"]
 )
+@pytest.mark.quick
 def test_what_is_no_weighted_sum_is_refused(text):
     with pytest.raises(vb.InputError):
         parse_contrast(text, NAMES)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import vbjax as vb
-from vbjax.linear.contrasts.estimate import as_weights
 from vbjax.linear.contrasts.parser import parse_contrast
+from vbjax.linear.contrasts.weights import as_weights
 
 NAMES = ["a", "NA", "null", "01", "2", "-1", "a b", "é"]
 PIECES = [*NAMES, *"+-*/();'`. ", "0", "1e308", "1e-320", "1e999", "9" * 400, "nan", "\0", "٣"]
@@ -27,10 +27,12 @@ PIECES = [*NAMES, *"+-*/();'`. ", "0", "1e308", "1e-320", "1e999", "9" * 400, "n
         ("e\u0301 \u2212 a b", {"é": 1, "a b": -1}),
     ],
 )
+@pytest.mark.quick
 def test_names_that_look_like_something_else(text, expected):
     assert_allclose(parse_contrast(text, NAMES), [[expected.get(name, 0) for name in NAMES]])
 
 
+@pytest.mark.quick
 def test_numbers_that_are_spelt_differently_stay_apart():
     assert_allclose(parse_contrast("01 - 1", ["1", "01"]), [[-1, 1]])
     with pytest.raises(vb.InputError, match="several columns"):

@@ -1,168 +1,165 @@
-"""Contrasts of a linear model's coefficients."""
+"""The statistics of a t or F contrast at each voxel."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
-from vbjax.core.validation import as_finite
-from vbjax.errors import InputError, listing, unknown_name
+from vbjax.core.types import HostArray
+from vbjax.core.validation import one_of
+from vbjax.errors import InputError
 from vbjax.linear.contrasts.p_values import f_tail, t_tail
-from vbjax.linear.contrasts.parser import ColumnNames, parse_contrast, shortened
-from vbjax.linear.design import column_lengths, flat_basis
+from vbjax.linear.contrasts.weights import Rows
+from vbjax.linear.contrasts.weights import as_weights as as_weights
+from vbjax.linear.contrasts.weights import has_names as has_names
+from vbjax.linear.design import column_lengths
 
 ALTERNATIVES = ("two-sided", "greater", "less")
-LARGEST_WEIGHT = 1e100
-"""Beyond this, or below its inverse, the squares that a test needs would leave float64."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Contrast:
     """A t or F contrast at each voxel. All is NaN where the fit cannot be used.
 
+    For a single series there is no axis of voxels.
+
     Attributes:
         kind: "t" or "F".
-        effect, sd: The weighted sum of the coefficients, and its SD; for F, one for each row.
-        stat: The statistic, with `rank` and `dof` degrees of freedom.
-        p_value: For t, two-sided unless another `alternative` was asked for.
+        effect: The weighted sum of the coefficients. For F there is one for each row, on the last
+            axis.
+        sd: The standard deviation of `effect`.
+        stat: The t or F statistic.
+        rank: The number of independent rows, which is the numerator's degrees of freedom for F.
+        dof: The degrees of freedom of t, or of the denominator of F.
+        p_value: For t it is two-sided, unless another `alternative` was asked for.
         z: The normal deviate with the same upper tail as `stat`.
+
+    Examples:
+        >>> import vbjax as vb
+        >>> X = [[1, 0], [1, 0], [1, 0], [0, 1], [0, 1], [0, 1]]
+        >>> fit = vb.fit_glm([4.0, 5.0, 6.0, 1.0, 2.0, 3.0], X, noise="white")
+        >>> found = fit.contrast([1, -1])
+        >>> print(found.kind, found.effect.round(2), found.stat.round(2), found.p_value.round(3))
+        t 3.0 3.67 0.021
     """
 
     kind: str
-    effect: Any
-    sd: Any
-    stat: Any
+    effect: Float[np.ndarray, "..."]
+    sd: Float[np.ndarray, "..."]
+    stat: Float[np.ndarray, "*voxels"]
     rank: int
-    dof: Any
-    p_value: Any
-    z: Any
-    _posterior_dof: Any = None
+    dof: Float[np.ndarray, "*voxels"]
+    p_value: Float[np.ndarray, "*voxels"]
+    z: Float[np.ndarray, "*voxels"]
+    # The effect's posterior is Student's t with these degrees of freedom, or else it is normal.
+    _posterior_dof: float | None = None
 
-    def probability(self, threshold: Any = 0.0) -> Any:
-        """The posterior probability that `effect` exceeds `threshold`."""
+    def probability(self, threshold: ArrayLike = 0.0) -> Float[HostArray, "..."]:
+        """Return the posterior probability that `effect` exceeds a threshold.
+
+        Args:
+            threshold: A number in the units of `effect`, or an array that broadcasts with it.
+
+        Returns:
+            A probability for each entry of `effect`.
+        """
         from scipy.special import ndtr, stdtr
 
         with np.errstate(divide="ignore", invalid="ignore"):
             excess = (self.effect - np.asarray(threshold)) / self.sd
-        return ndtr(excess) if self._posterior_dof is None else stdtr(self._posterior_dof, excess)
+        if self._posterior_dof is None:
+            return ndtr(excess)
+        return stdtr(self._posterior_dof, excess)
 
 
-class Rows(NamedTuple):
-    """A contrast's weights, and as many of its rows as are independent."""
+class _Test(NamedTuple):
+    """A statistic, with its p value and z score."""
 
-    kind: str
-    weights: np.ndarray
-    independent: np.ndarray
-
-
-def as_weights(given: Any, X: np.ndarray, names: Sequence[str] | None) -> Rows:
-    """Read a contrast, and check that the design `X` can estimate it."""
-    several = isinstance(given, list | tuple) and any(map(has_names, given))
-    weights = _stacked(given, names) if several else _row(given, names)
-    shown = shortened(
-        repr(given)
-        if several or isinstance(given, str | Mapping)
-        else np.array2string(weights, threshold=30).replace("\n", "")
-    )
-    if weights.ndim not in (1, 2) or weights.shape[-1] != X.shape[1]:
-        raise InputError(
-            f"The contrast {shown} has shape {weights.shape}, but X has shape {X.shape}. "
-            "Give one weight for each column."
-        )
-    kind, weights = "t" if weights.ndim == 1 else "F", np.atleast_2d(weights)
-    if not weights.any():
-        raise InputError(f"The contrast {shown} is zero. Give some column a weight.")
-    sizes = np.abs(weights[weights.any(axis=1)]).max(axis=1)
-    if sizes.max() > LARGEST_WEIGHT or sizes.min() < 1 / LARGEST_WEIGHT:
-        raise InputError(f"The contrast {shown} has extreme weights. Scale them to about 1.")
-
-    lengths = column_lengths(X)
-    scaled, span = weights / lengths, _row_space(X / lengths)
-    outside = np.abs(scaled - scaled @ span @ span.T) > 1e-7 * np.abs(scaled).max(1, keepdims=True)
-    if outside.any():
-        columns = [names[i] if names else i for i in np.flatnonzero(outside.any(0)).tolist()]
-        raise InputError(
-            f"The contrast {shown} cannot be estimated: the columns {listing(columns)} are empty "
-            "or depend on one another. Remove one, or contrast only their differences."
-        )
-    chosen: list[int] = []
-    for i in range(len(scaled)):
-        chosen += [i] * (len(flat_basis(scaled[[*chosen, i]].T).precision) > len(chosen))
-    return Rows(kind, weights, weights[chosen])
-
-
-def has_names(given: Any) -> bool:
-    """Whether a contrast names its columns: text, a mapping, or pandas with labels of text."""
-    if isinstance(given, str | Mapping):
-        return True
-    return hasattr(given, "to_dict") and given.axes[-1].dtype.kind != "i"
+    stat: Float[HostArray, "*voxels"]
+    p_value: Float[HostArray, "*voxels"]
+    z: Float[HostArray, "*voxels"]
 
 
 def make_contrast(
-    rows: Rows, beta: Any, cov: Any, dof: Any, usable: Any, alternative: str, **extra: Any
+    rows: Rows,
+    beta: Float[np.ndarray, "*voxels regressors"],
+    cov: Float[np.ndarray, "... rank rank"],
+    dof: ArrayLike,
+    usable: Bool[HostArray, "*voxels"],
+    alternative: str,
+    posterior_dof: float | None = None,
 ) -> Contrast:
-    """The statistics, from β and the covariance of the independent rows' effects."""
-    if alternative not in ALTERNATIVES:
-        raise unknown_name("alternative", alternative, ALTERNATIVES)
+    """Return the statistics of a contrast.
+
+    Args:
+        rows: The contrast.
+        beta: The coefficients.
+        cov: The covariance of the effects of `rows.independent`.
+        dof: Its degrees of freedom, for all voxels or for each.
+        usable: Where the fit can be used.
+        alternative: One of `ALTERNATIVES`.
+        posterior_dof: The degrees of freedom of β's posterior, if that is Student's t.
+    """
+    one_of(alternative, ALTERNATIVES, "alternative")
     if rows.kind == "F" and alternative != "two-sided":
         raise InputError(
             "An F contrast has no direction. Drop alternative, or give a single vector."
         )
     beta = np.where(np.asarray(usable)[..., None], beta, np.nan)
-    lengths = column_lengths(rows.independent)
-    mix = np.linalg.lstsq((rows.independent / lengths).T, (rows.weights / lengths).T)[0].T
-    effect, rank = beta @ rows.weights.T, len(rows.independent)
+    effect = beta @ rows.weights.T
+    mixtures = _as_mixtures(rows)
     with np.errstate(divide="ignore", invalid="ignore"):
-        sd = np.sqrt(np.einsum("ia,...ab,ib->...i", mix, cov, mix)) + 0 * effect
+        variance = np.einsum("ia,...ab,ib->...i", mixtures, cov, mixtures)
+        # Adding zero times the effect gives the SD the effect's shape and its NaNs.
+        sd = np.sqrt(variance) + 0 * effect
         if rows.kind == "t":
-            effect, sd = effect[..., 0], sd[..., 0]
-            stat = effect / sd
-            tail, z = t_tail(stat, dof)
-            wrong_side = stat < 0 if alternative == "greater" else stat > 0
-            p_value = (
-                2 * tail if alternative == "two-sided" else np.where(wrong_side, 1 - tail, tail)
-            )
+            effect = effect[..., 0]
+            sd = sd[..., 0]
+            test = _t_test(effect / sd, dof, alternative)
         else:
-            stat = _mahalanobis(beta @ rows.independent.T, cov) / rank
-            p_value, z = f_tail(stat, rank, dof)
-    numbers = {"effect": effect, "sd": sd, "stat": stat, "p_value": p_value, "z": z}
-    numbers["dof"] = np.where(usable, dof, np.nan)
-    return Contrast(kind=rows.kind, rank=rank, **{k: v[()] for k, v in numbers.items()}, **extra)
+            test = _f_test(beta @ rows.independent.T, cov, dof)
+    # Indexing with () turns the arrays of a single series into scalars.
+    return Contrast(
+        kind=rows.kind,
+        effect=effect[()],
+        sd=sd[()],
+        stat=test.stat[()],
+        rank=len(rows.independent),
+        dof=np.where(usable, dof, np.nan)[()],
+        p_value=test.p_value[()],
+        z=test.z[()],
+        _posterior_dof=posterior_dof,
+    )
 
 
-def _mahalanobis(effect: np.ndarray, cov: np.ndarray) -> np.ndarray:
-    proper = np.linalg.slogdet(np.nan_to_num(cov))[0] > 0
-    safe = np.where(proper[..., None, None], cov, np.eye(cov.shape[-1]))
-    solved = np.linalg.solve(safe, np.nan_to_num(effect)[..., None])[..., 0]
-    return np.where(proper, np.sum(effect * solved, axis=-1), np.nan)
+def _as_mixtures(rows: Rows) -> Float[np.ndarray, "rows rank"]:
+    """Return each row as a weighted sum of the independent rows."""
+    lengths = column_lengths(rows.independent)
+    solution, *_ = np.linalg.lstsq((rows.independent / lengths).T, (rows.weights / lengths).T)
+    return solution.T
 
 
-def _row_space(X: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(X.T @ flat_basis(X).columns)[0]
+def _t_test(stat: Float[HostArray, "*voxels"], dof: ArrayLike, alternative: str) -> _Test:
+    tail, z = t_tail(stat, dof)
+    if alternative == "two-sided":
+        return _Test(stat, 2 * tail, z)
+    is_on_other_side = stat < 0 if alternative == "greater" else stat > 0
+    return _Test(stat, np.where(is_on_other_side, 1 - tail, tail), z)
 
 
-def _stacked(given: Sequence[Any], names: Sequence[str] | None) -> np.ndarray:
-    rows = [np.atleast_2d(_row(row, names)) for row in given]
-    if len({row.shape[1:] for row in rows}) > 1:
-        raise InputError("The contrast's rows differ in length. Give one weight for each column.")
-    return np.vstack(rows)
-
-
-def _row(given: Any, names: Sequence[str] | None) -> np.ndarray:
-    is_frame = hasattr(given, "columns")
-    if not has_names(given) or (is_frame and names is None):
-        return as_finite(given, "The contrast")
-    if names is None:
-        raise InputError("The design has no column names. Give X as a data frame, or give weights.")
-    if isinstance(given, str):
-        rows = parse_contrast(given, names)
-        return rows[0] if len(rows) == 1 else rows
-    columns = ColumnNames(names)
-    weights = np.zeros((len(given), len(names)) if is_frame else len(names))
-    for name, value in given.items():
-        weight = as_finite(value, f"The weight of {name!r}")
-        if weight.shape != weights.shape[:-1]:
-            raise InputError(f"The weight of {name!r} has shape {weight.shape}. Give one number.")
-        weights[..., columns.place(str(name))] += weight
-    return weights
+def _f_test(
+    effect: Float[np.ndarray, "*voxels rank"],
+    cov: Float[np.ndarray, "... rank rank"],
+    dof: ArrayLike,
+) -> _Test:
+    rank = effect.shape[-1]
+    # One singular matrix would stop the solve for all voxels, so the identity stands in for it.
+    is_invertible = np.linalg.slogdet(np.nan_to_num(cov)).sign > 0
+    safe_cov = np.where(is_invertible[..., None, None], cov, np.eye(rank))
+    solved = np.linalg.solve(safe_cov, np.nan_to_num(effect)[..., None])[..., 0]
+    squared_distance = np.where(is_invertible, np.sum(effect * solved, axis=-1), np.nan)
+    stat = squared_distance / rank
+    p_value, z = f_tail(stat, rank, dof)
+    return _Test(stat, p_value, z)

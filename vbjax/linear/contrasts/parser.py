@@ -1,30 +1,36 @@
-"""Contrasts written as text, such as "(house + chair) / 2 - face". Nothing is evaluated."""
+"""Read contrasts that are written as text, such as "(house + chair) / 2 - face".
+
+The text is never run as code. It is read by recursive descent, with a method for each rule:
+
+    rows    = sum {";" sum}
+    sum     = product {("+" | "-") product}
+    product = factor {("*" | "/") factor}
+    factor  = quoted name | name | number | ("+" | "-") factor | "(" sum ")"
+"""
 
 import re
-import unicodedata
-from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
 from vbjax.errors import InputError, unknown_name
+from vbjax.linear.contrasts.column_names import NUMBER, ColumnNames, normalised, shortened
 
-# The possessive quantifiers keep a long row of digits or spaces from being searched twice.
-_NUMBER = re.compile(r"([0-9]++\.?+[0-9]*+|\.[0-9]++)(e[+-]?[0-9]++)?+(?![\w.])", re.I)
 _SPACES = re.compile(r"\s*+")
-_END_OF_NAME = re.compile(r"\s*+($|[-+*/);])")
 _QUOTED = re.compile(r"""(["'`])(.*?)\1""")
 _WORD = re.compile(r"[^-+*/();]*")
+_LEADING_ZERO = re.compile("0[0-9]")
+# Deeper nesting is refused, well before Python's own limit on recursion.
 _DEEPEST = 50
-_LONGEST_SHOWN = 200
 
-Weights = dict[int, float]
-"""The weight of each column that has one, by its place."""
+ColumnWeights: TypeAlias = dict[int, float]
+"""The weight of each column that has one, by the column's index."""
 
 
-def parse_contrast(text: str, names: Sequence[str]) -> np.ndarray:
-    """A row of weights for each part between semicolons. A name may be put in quotes.
+def parse_contrast(text: str, names: Sequence[str]) -> Float[np.ndarray, "rows regressors"]:
+    """Return a row of weights for each part between semicolons. A name may be put in quotes.
 
     >>> parse_contrast("2 * (a - b c) / 4; a-1", ["a", "b c", "a-1"])
     array([[ 0.5, -0.5,  0. ],
@@ -39,183 +45,175 @@ def parse_contrast(text: str, names: Sequence[str]) -> np.ndarray:
     return matrix
 
 
-def shortened(text: str) -> str:
-    """As much of a text as a message can show."""
-    return text if len(text) <= _LONGEST_SHOWN else f"{text[:_LONGEST_SHOWN]}..."
-
-
-class ColumnNames:
-    """Finds a design's columns by name, in a time that does not grow with their number."""
-
-    def __init__(self, names: Sequence[str]) -> None:
-        self.names = names
-        self._by_text: dict[str, list[int]] = defaultdict(list)
-        self._by_number: dict[float, list[int]] = defaultdict(list)
-        self._letters: dict[str, Any] = {}  # a tree of letters, in which "" ends a name
-        for place, name in enumerate(map(_plain, names)):
-            self._by_text[name].append(place)
-            if _NUMBER.fullmatch(name):
-                self._by_number[float(name)].append(place)
-            branch = self._letters
-            for letter in name:
-                branch = branch.setdefault(letter, {})
-            branch[""] = {}
-
-    def has(self, name: str) -> bool:
-        """Whether a column has this very name."""
-        return name in self._by_text
-
-    def places(self, name: str) -> list[int]:
-        """The columns of this name. Failing those, "1" also finds "01", and "01" finds "1"."""
-        name = _plain(name)
-        if self.has(name):
-            return self._by_text[name]
-        return self._by_number.get(float(name), []) if _NUMBER.fullmatch(name) else []
-
-    def place(self, name: str) -> int:
-        """The one column of this name."""
-        places = self.places(name)
-        if not places:
-            raise unknown_name("column", shortened(name), self.names)
-        if len(places) > 1:
-            raise InputError(f"The design has several columns named {name!r}. Rename them.")
-        return places[0]
-
-    def longest_at(self, text: str, start: int) -> str:
-        """The longest name that stands in `text` at `start`, or nothing."""
-        branch = self._letters
-        end = start
-        for position in range(start, len(text)):
-            if text[position] not in branch:
-                break
-            branch = branch[text[position]]
-            if "" in branch and _END_OF_NAME.match(text, position + 1):
-                end = position + 1
-        return text[start:end]
-
-
 class _Factor(NamedTuple):
-    """A part of a product: `scale` times a sum of columns, a written number, or one."""
+    """A part of a product. It is `scale` times its `weights` or its `number`, if it has either.
 
-    scale: float
-    weights: Weights | None = None
+    Attributes:
+        scale: Its sign, or the value of a bracket that holds only numbers.
+        weights: The sum of columns that it stands for.
+        number: A number as it was written, since it may yet turn out to be a column's name.
+        divides: Whether it stands after "/".
+    """
+
+    scale: float = 1.0
+    weights: ColumnWeights | None = None
     number: str | None = None
     divides: bool = False
 
 
+class _NumberedColumn(NamedTuple):
+    """A number in a product that could be a column's name. The greatest of these tuples wins."""
+
+    has_leading_zero: bool
+    is_exact_name: bool
+    place_in_product: int
+    number: str
+
+
 class _Parser:
-    """Reads a contrast once, from left to right."""
+    """Reads a contrast once, from left to right.
+
+    A sum or a product gives weights if it holds a column, and otherwise a number. `depth` counts
+    the brackets and signs around it.
+    """
 
     def __init__(self, text: str, columns: ColumnNames) -> None:
-        self.typed = text
-        self.text = _plain(text).strip().rstrip(";")
+        self.original = text
+        self.text = normalised(text).strip().rstrip(";")
         self.columns = columns
         self.position = 0
 
-    def rows(self) -> list[Weights]:
-        rows = []
-        while True:
-            row = self._sum(0)
-            if not isinstance(row, dict):
-                raise self._fault()
-            rows.append(row)
-            if not self._take(";"):
-                break
+    def rows(self) -> list[ColumnWeights]:
+        """Read the whole text."""
+        rows = [self._row()]
+        while self._take_symbol(";"):
+            rows.append(self._row())
         if self.position < len(self.text):
-            raise self._fault()
+            raise self._error()
         return rows
 
-    def _sum(self, depth: int) -> Weights | float:
+    def _row(self) -> ColumnWeights:
+        row = self._sum(depth=0)
+        if not isinstance(row, dict):
+            raise self._error()
+        return row
+
+    def _sum(self, depth: int) -> ColumnWeights | float:
         total = self._product(depth)
-        while sign := self._take("+-"):
-            direction = 1 if sign == "+" else -1
+        while operator := self._take_symbol("+-"):
+            sign = 1 if operator == "+" else -1
             term = self._product(depth)
             if isinstance(total, dict) and isinstance(term, dict):
-                for place, weight in term.items():
-                    total[place] = total.get(place, 0.0) + direction * weight
+                for column, weight in term.items():
+                    total[column] = total.get(column, 0.0) + sign * weight
             elif isinstance(total, dict) or isinstance(term, dict):
-                raise self._fault()
+                # A contrast has no constant term.
+                raise self._error()
             else:
-                total += direction * term
+                total += sign * term
         return total
 
-    def _product(self, depth: int) -> Weights | float:
+    def _product(self, depth: int) -> ColumnWeights | float:
         factors = [self._factor(depth)]
-        while sign := self._take("*/"):
-            factors.append(self._factor(depth)._replace(divides=sign == "/"))
+        while operator := self._take_symbol("*/"):
+            factors.append(self._factor(depth)._replace(divides=operator == "/"))
         if all(factor.weights is None for factor in factors):
-            self._find_numbered_column(factors)
+            self._resolve_numbered_column(factors)
+        return self._multiply(factors)
+
+    def _multiply(self, factors: list[_Factor]) -> ColumnWeights | float:
         scale = 1.0
         weights = None
         for factor in factors:
-            value = factor.scale * float(factor.number or 1)
             if factor.weights is not None:
+                # A contrast is linear: columns stand in one factor only, and never divide.
                 if weights is not None or factor.divides:
-                    raise self._fault()
+                    raise self._error()
                 weights = factor.weights
-            if factor.divides and value == 0:
-                raise self._fault()
-            scale = scale / value if factor.divides else scale * value
-        return scale if weights is None else {k: scale * w for k, w in weights.items()}
+            value = factor.scale
+            if factor.number is not None:
+                value *= float(factor.number)
+            if not factor.divides:
+                scale *= value
+            elif value == 0:
+                raise self._error()
+            else:
+                scale /= value
+        if weights is None:
+            return scale
+        return {column: scale * weight for column, weight in weights.items()}
 
-    def _find_numbered_column(self, factors: list[_Factor]) -> None:
-        """In a product of numbers, one may name a condition: one such as 01, or else the last."""
-        candidates = [
-            (bool(re.match("0[0-9]", number)), self.columns.has(number), i, number)
-            for i, (_, _, number, divides) in enumerate(factors)
-            if number and not divides and self.columns.places(number)
-        ]
+    def _resolve_numbered_column(self, factors: list[_Factor]) -> None:
+        """In a product of numbers, replace one by the column that it names, if any does.
+
+        A number such as 01 is preferred, then one that is spelt exactly as a column, then the last.
+        """
+        candidates = []
+        for place, factor in enumerate(factors):
+            number = factor.number
+            if number is None or factor.divides or not self.columns.indices(number):
+                continue
+            candidate = _NumberedColumn(
+                has_leading_zero=bool(_LEADING_ZERO.match(number)),
+                is_exact_name=self.columns.has(number),
+                place_in_product=place,
+                number=number,
+            )
+            candidates.append(candidate)
         if candidates:
-            *_, i, number = max(candidates)
-            factors[i] = _Factor(factors[i].scale, {self.columns.place(number): 1.0})
+            best = max(candidates)
+            place = best.place_in_product
+            factors[place] = self._column(best.number)._replace(scale=factors[place].scale)
 
     def _factor(self, depth: int) -> _Factor:
         if depth > _DEEPEST:
-            raise self._fault(f"It is nested more than {_DEEPEST} deep. ")
-        self._skip(_SPACES)
-        if quoted := self._skip(_QUOTED):
-            return _Factor(1.0, {self.columns.place(quoted[1:-1]): 1.0})
+            raise self._error(f"It is nested more than {_DEEPEST} deep. ")
+        self._take(_SPACES)
+        if quoted := self._take(_QUOTED):
+            return self._column(quoted[1:-1])
+        # Names come before signs and brackets, since a name may begin with one.
         name = self.columns.longest_at(self.text, self.position)
-        if name and not _NUMBER.fullmatch(name):
+        if name and not NUMBER.fullmatch(name):
             self.position += len(name)
-            return _Factor(1.0, {self.columns.place(name): 1.0})
-        if number := self._skip(_NUMBER):
-            return _Factor(1.0, number=number)
-        if sign := self._take("+-"):
+            return self._column(name)
+        if number := self._take(NUMBER):
+            return _Factor(number=number)
+        if sign := self._take_symbol("+-"):
             factor = self._factor(depth + 1)
             return factor if sign == "+" else factor._replace(scale=-factor.scale)
-        if self._take("("):
+        if self._take_symbol("("):
             inner = self._sum(depth + 1)
-            if self._take(")"):
-                return _Factor(1.0, inner) if isinstance(inner, dict) else _Factor(inner)
-        elif (word := self._skip(_WORD).strip()) and not self.columns.has(word):
+            if not self._take_symbol(")"):
+                raise self._error()
+            return _Factor(weights=inner) if isinstance(inner, dict) else _Factor(scale=inner)
+        # No rule fits. An unknown word gets the more helpful message.
+        word = self._take(_WORD).strip()
+        if word and not self.columns.has(word):
             raise unknown_name("column", shortened(word), self.columns.names)
-        raise self._fault()
+        raise self._error()
 
-    def _skip(self, pattern: re.Pattern[str]) -> str:
-        """Pass over what `pattern` matches here, and return it."""
+    def _column(self, name: str) -> _Factor:
+        return _Factor(weights={self.columns.index(name): 1.0})
+
+    def _take(self, pattern: re.Pattern[str]) -> str:
+        """Pass over what `pattern` matches here and return it, or else return an empty string."""
         found = pattern.match(self.text, self.position)
         if found is None:
             return ""
         self.position = found.end()
-        return found[0]
+        return found.group()
 
-    def _take(self, signs: str) -> str:
-        """Pass over the next character if it is one of `signs`, and return it."""
-        self._skip(_SPACES)
-        sign = self.text[self.position : self.position + 1]
-        if not sign or sign not in signs:
+    def _take_symbol(self, symbols: str) -> str:
+        """Pass over spaces, and take the next character if it is one of these `symbols`."""
+        self._take(_SPACES)
+        symbol = self.text[self.position : self.position + 1]
+        if not symbol or symbol not in symbols:
             return ""
         self.position += 1
-        return sign
+        return symbol
 
-    def _fault(self, cause: str = "") -> InputError:
+    def _error(self, cause: str = "") -> InputError:
         return InputError(
-            f"Cannot read the contrast {shortened(self.typed)!r}. {cause}Write a weighted sum of "
-            "names, such as '(a + b) / 2 - c', with ';' between the rows of an F contrast."
+            f"Cannot read the contrast {shortened(self.original)!r}. {cause}Write a weighted sum "
+            "of names, such as '(a + b) / 2 - c', with ';' between the rows of an F contrast."
         )
-
-
-def _plain(text: str) -> str:
-    """`text` with plain minus signs, and with one way to encode each accent."""
-    return unicodedata.normalize("NFC", text).replace("\u2212", "-")
