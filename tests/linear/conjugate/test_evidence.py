@@ -18,6 +18,7 @@ Y, X, V, TOOLBOX = (GIVEN[key] for key in ("Y", "X", "V", "toolbox"))
 PRIOR = vb.NormalGamma(np.zeros(3), np.eye(3) / 2, 2, 1.5)
 
 
+@pytest.mark.quick
 def test_the_cvlme_toolbox():
     fit = vb.conjugate_glm(Y, X, V, prior=PRIOR)
     for name, value in vars(fit.posterior).items():
@@ -29,6 +30,7 @@ def test_the_cvlme_toolbox():
     )
 
 
+@pytest.mark.quick
 def test_an_improper_prior_gives_a_posterior_but_no_evidence():
     fit = vb.conjugate_glm(Y, X, V)
     assert_allclose(fit.mean["beta"].T, TOOLBOX["mle_beta"])
@@ -137,6 +139,7 @@ def test_classical_tests_as_comparisons_of_designs(case):
         assert verdict.best[100:].mean() > 0.9
 
 
+@pytest.mark.quick
 def test_unequal_scattered_folds_with_confounds_from_the_definition():
     rng = np.random.default_rng(0)
     labels, C, coupled = (
@@ -161,6 +164,24 @@ def test_unequal_scattered_folds_with_confounds_from_the_definition():
     )
 
 
+@pytest.mark.quick
+def test_integer_data_count_as_their_floats():
+    integers = np.round(10 * Y).astype(np.int16)
+    floats = integers.astype(float)
+    fit = vb.conjugate_glm(integers, X, V, prior=PRIOR)
+    expected = vb.conjugate_glm(floats, X, V, prior=PRIOR)
+    assert fit.converged.all()
+    assert fit.info["data"] == expected.info["data"]
+    assert_allclose(fit.log_evidence, expected.log_evidence)
+    assert_allclose(vb.cv_log_evidence(integers, X, V), vb.cv_log_evidence(floats, X, V))
+
+
+def test_a_prior_of_another_type_is_refused():
+    with pytest.raises(vb.InputError, match="NormalGamma, not ndarray"):
+        vb.conjugate_glm(Y, X, prior=np.zeros(3))
+
+
+@pytest.mark.quick
 def test_bad_voxels_get_nan():
     data = np.column_stack([Y[:, 0], np.ones(48), np.where(np.arange(48) == 3, np.inf, Y[:, 1])])
     assert_allclose(vb.cv_log_evidence(data, X, V, folds=4), [TOOLBOX["cvlme"][0], np.nan, np.nan])
@@ -185,6 +206,7 @@ def test_bad_voxels_get_nan():
         ({"confounds": X[1:]}, r"\(47, 3\)"),
     ],
 )
+@pytest.mark.quick
 def test_refusals(options, message):
     with pytest.raises(vb.InputError, match=message):
         vb.cv_log_evidence(**{"Y": Y, "X": X} | options)

@@ -1,189 +1,227 @@
-"""The cross-validated log model evidence of a GLM (Soch and Allefeld 2018)."""
+"""The cross-validated log model evidence of a GLM (Soch and Allefeld 2018).
 
-import numbers
+A fold's evidence given the others is the evidence of all folds over that of the others, its
+training set. The improper prior cancels in that ratio. Each training set's fit follows from the fit
+to all folds, so the data are fitted only once.
+"""
+
 import warnings
-from typing import Any, NamedTuple, Unpack
+from functools import partial
+from typing import NamedTuple, Unpack
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
+from numpy.typing import ArrayLike
 
 from vbjax.batch.chunks import run_chunks
 from vbjax.batch.kernels import array_kernel
 from vbjax.batch.options import BatchOptions
-from vbjax.core.matrices import as_semidefinite, multiply, whitener
+from vbjax.core.types import HostArray
 from vbjax.core.validation import refuse_bad_series
 from vbjax.errors import FitWarning, InputError, listing
 from vbjax.linear import design
+from vbjax.linear.conjugate.folds import Fold, make_folds
 
 
-class Fold(NamedTuple):
-    """Where a fold's scans lie, their whitener if they need one, and a basis of their confounds.
+class _TrainingSet(NamedTuple):
+    """All folds but one. Λ is their precision of the coefficients of the orthonormal design U.
 
-    `dof` is the number of scans less the confounds' rank, and `log_det` the log determinant of
-    their covariance in the space that is left.
+    Attributes:
+        left_out: The fold that they predict.
+        projector: Λ^-½ Uᵀ, on the scans that are left out.
+        log_det: ln|Λ|.
     """
 
-    label: Any
-    rows: slice
-    white: np.ndarray | None
-    confounds: np.ndarray
-    dof: int
+    left_out: Fold
+    projector: Float[np.ndarray, "rank own_scans"]
     log_det: float
 
-    def clean(self, columns: np.ndarray) -> None:
-        """Whiten the fold's rows of `columns`, and project out its confounds, in place."""
-        if self.white is not None:
-            columns[self.rows] = multiply(self.white, columns[self.rows])
-        if self.confounds.size:
-            columns[self.rows] -= self.confounds @ (self.confounds.T @ columns[self.rows])
+
+class _Model(NamedTuple):
+    """What all voxels share.
+
+    Attributes:
+        order: The order that sorts the scans by fold.
+        U: The orthonormal design in that order, whitened and without the confounds.
+        training_sets: One for each fold.
+        dof: The number of scans, less the rank of each fold's confounds.
+        shapes: The posterior shape of the noise precision in each training set.
+        constant: The part of the log evidence that does not depend on the data.
+    """
+
+    order: Int[np.ndarray, " scans"]
+    U: Float[np.ndarray, "scans rank"]
+    training_sets: list[_TrainingSet]
+    dof: int
+    shapes: Float[np.ndarray, " folds"]
+    constant: float
 
 
 def cv_log_evidence(
-    Y: Any,
-    X: Any,
-    V: Any = None,
+    Y: ArrayLike,
+    X: ArrayLike,
+    V: ArrayLike | None = None,
     *,
-    folds: Any = 2,
-    confounds: Any = None,
+    folds: int | ArrayLike = 2,
+    confounds: ArrayLike | None = None,
     **options: Unpack[BatchOptions],
-) -> Any:
-    """For each voxel, Σ over folds of ln p(fold | the other folds), from a non-informative prior.
+) -> Float[HostArray, "*voxels"]:
+    """Return, for each voxel, the sum over folds of ln p(fold | the other folds).
 
-    It needs no prior, and does not depend on the units of the regressors. A voxel whose data are
-    constant or not finite gets NaN.
+    The other folds update a non-informative prior. So this needs no prior from the user, and does
+    not depend on the units of the regressors.
 
     Args:
-        Y, X: As in `vbjax.fit_glm`.
+        Y: Scans by voxels, or a single series, as in `vbjax.fit_glm`.
+        X: The design, as scans by regressors.
         V: The noise covariance up to scale, or its diagonal. Folds count as independent, so what
             V says between two folds is not used.
         folds: A number of runs of consecutive scans, or a label for each scan.
         confounds: Scans by columns, projected out within each fold. Only evidences with the
             same confounds, folds and V can be compared.
-        options: `chunk_size`, `threads` and `progress`, as in `vbjax.fit_batch`.
+        **options: `chunk_size`, `threads` and `progress`, as in `vbjax.fit_batch`.
+
+    Returns:
+        A log evidence for each voxel, or one number for a single series. It is NaN for a voxel
+        whose data are constant, not finite, or fitted exactly.
+
+    Raises:
+        InputError: If the shapes disagree, the confounds leave nothing of a fold, or the folds
+            other than one lack a regressor or have too few scans. Also if a single series is
+            constant or not finite.
+
+    References:
+        Soch and Allefeld (2018).
+
+    Examples:
+        A trend predicts these scans better than a constant does.
+
+        >>> import numpy as np
+        >>> import vbjax as vb
+        >>> y = [0.1, 0.9, 2.2, 2.8, 4.1, 5.2, 5.8, 7.1]
+        >>> trend = np.column_stack([np.ones(8), np.arange(8)])
+        >>> print(vb.cv_log_evidence(y, trend) > vb.cv_log_evidence(y, np.ones(8)))
+        True
     """
-    from scipy.special import gammaln
-
     X, names = design.as_design(X)
-    source, single = design.as_voxels(Y, X)
-    if single:
+    source, is_single = design.as_voxels(Y, X)
+    if is_single:
         refuse_bad_series(source.read(0, 1)[0], "Y")
-    order, parts = _make_folds(folds, len(X), V, confounds)
-    cleaned = X[order]
-    for fold in parts:
-        fold.clean(cleaned)
-    cleaned *= np.abs(cleaned).max(0, initial=0) > 1e-9 * _whitened_size(X[order], parts)
-    basis, total = design.flat_basis(cleaned), sum(fold.dof for fold in parts)
-    trainings = [_train(fold, basis, total, cleaned, names) for fold in parts]
-    U, shapes = basis.columns, np.array([total - fold.dof for fold in parts]) / 2
-    constant = (
-        sum(log_det - fold.log_det for fold, (_, log_det) in zip(parts, trainings, strict=True)) / 2
-    )
-    constant += np.sum(gammaln(total / 2) - gammaln(shapes)) - total * np.log(2 * np.pi) / 2
+    order, made_folds = make_folds(folds, len(X), V, confounds)
+    model = _make_model(X, names, order, made_folds)
 
-    def evidence(Y: np.ndarray) -> np.ndarray:
-        r = Y.T[order]
-        low, high = r.min(0), r.max(0)
-        for fold in parts:
-            fold.clean(r)
-        # Around the fit to all folds, a training set's sums are minus those of the fold left out.
-        r -= U @ (U.T @ r)
-        squares = np.array([np.einsum("ij,ij->j", r[fold.rows], r[fold.rows]) for fold in parts])
-        gains = [
-            np.sum((gain @ r[fold.rows]) ** 2, 0)
-            for fold, (gain, _) in zip(parts, trainings, strict=True)
-        ]
-        whole = squares.sum(0)
-        found = (
-            constant
-            + shapes @ np.log((whole - squares - gains) / 2)
-            - len(parts) * total / 2 * np.log(whole / 2)
-        )
-        noisy = (low < high) & (whole > 1e-28 * len(r) * np.maximum(low**2, high**2))
-        return np.where(noisy & np.isfinite(found), found, np.nan)
-
-    found = run_chunks(lambda: array_kernel(evidence, len(X)), [source], options)
-    if single and np.isnan(found[0]):
+    kernel = array_kernel(partial(_evidence, model), len(X))
+    evidences = run_chunks(lambda: kernel, [source], options)
+    if not is_single:
+        return evidences
+    (evidence,) = evidences
+    if np.isnan(evidence):
         warnings.warn(
             "A training set fits Y exactly, so there is no evidence.", FitWarning, stacklevel=2
         )
-    return found[0] if single else found
+    return evidence
 
 
-def _make_folds(folds: Any, scans: int, V: Any, confounds: Any) -> tuple[np.ndarray, list[Fold]]:
-    """The order of scans in which each fold is consecutive, and the folds."""
-    labels, which = _labels(folds, scans)
-    V = None if V is None else as_semidefinite(V, "V", scans)
-    C = design.as_design(np.zeros((scans, 0)) if confounds is None else confounds, "confounds")[0]
-    if len(C) != scans:
-        raise InputError(
-            f"confounds has shape {C.shape}, but there are {scans} scans. Give a row for each."
-        )
-    made, start = [], 0
-    for i, label in enumerate(labels):
-        rows = np.flatnonzero(which == i)
-        span, white, log_det = design.flat_basis(C[rows]).columns, None, 0.0
-        if V is not None:
-            white, log_det = whitener(V[np.ix_(*[rows] * V.ndim)], f"V within fold {label!r}")
-            turned = design.flat_basis(multiply(white, span))
-            span, log_det = turned.columns, log_det - 2 * turned.log_volume
-        if span.shape[1] >= len(rows):
-            raise InputError(
-                f"The confounds leave nothing of fold {label!r}. Use fewer folds or confounds."
-            )
-        made.append(
-            Fold(
-                label,
-                slice(start, start := start + len(rows)),
-                white,
-                span,
-                len(rows) - span.shape[1],
-                log_det,
-            )
-        )
-    return np.argsort(which, kind="stable"), made
+def _make_model(
+    X: Float[np.ndarray, "scans regressors"],
+    names: list[str] | None,
+    order: Int[np.ndarray, " scans"],
+    folds: list[Fold],
+) -> _Model:
+    """Do all the work that needs no data."""
+    from scipy.special import gammaln
+
+    cleaned = X[order]
+    _clean_design(cleaned, folds)
+    basis = design.flat_basis(cleaned)
+    dof = sum(fold.dof for fold in folds)
+    training_sets = [_leave_out(fold, dof - fold.dof, basis, cleaned, names) for fold in folds]
+    shapes = np.array([dof - fold.dof for fold in folds]) / 2
+
+    # With an orthonormal design, the precision from all folds is I, and adds no determinant.
+    of_determinants = sum(rest.log_det - rest.left_out.log_det for rest in training_sets) / 2
+    of_normalisers = np.sum(gammaln(dof / 2) - gammaln(shapes)) - dof * np.log(2 * np.pi) / 2
+    return _Model(
+        order=order,
+        U=basis.columns,
+        training_sets=training_sets,
+        dof=dof,
+        shapes=shapes,
+        constant=of_determinants + of_normalisers,
+    )
 
 
-def _labels(folds: Any, scans: int) -> tuple[list[Any], np.ndarray]:
-    if isinstance(folds, numbers.Integral):
-        count = int(folds)
-        if not 2 <= count <= scans:
-            raise InputError(
-                f"folds={count} is not possible with {scans} scans. Give 2 to {scans}."
-            )
-        return list(range(count)), np.arange(scans) * count // scans
-    given = np.asarray(folds)
-    if given.shape != (scans,) or (given != given).any():
-        raise InputError(
-            f"folds has shape {given.shape} or a missing label. Give a count, or {scans} labels."
-        )
-    labels, which = np.unique(given, return_inverse=True)
-    if len(labels) < 2:
-        raise InputError("folds has a single label. Cross-validation needs at least two.")
-    return labels.tolist(), which
-
-
-def _whitened_size(X: np.ndarray, folds: list[Fold]) -> np.ndarray:
-    """Each column's size before the confounds go, by which to tell one that they absorb."""
+def _clean_design(X: Float[np.ndarray, "scans regressors"], folds: list[Fold]) -> None:
+    """Whiten the sorted design and project out the confounds, in place."""
     for fold in folds:
-        fold._replace(confounds=np.empty(0)).clean(X)
-    return np.abs(X).max(0, initial=0)
+        fold.whiten(X)
+    size_before = np.abs(X).max(axis=0, initial=0)
+    for fold in folds:
+        fold.remove_confounds(X)
+    # A regressor that the confounds absorb leaves rounding errors, which the basis would scale up.
+    is_absorbed = np.abs(X).max(axis=0, initial=0) <= 1e-9 * size_before
+    X[:, is_absorbed] = 0
 
 
-def _train(
-    fold: Fold, basis: design.Basis, total: int, X: np.ndarray, names: list[str] | None
-) -> tuple[np.ndarray, float]:
-    """For the other folds: Λ^-½ Uᵀ on this fold's scans, and ln|Λ|, with Λ their precision."""
-    own = basis.columns[fold.rows]
-    if total - fold.dof <= own.shape[1]:
+def _leave_out(
+    fold: Fold,
+    remaining_dof: int,
+    basis: design.Basis,
+    X: Float[np.ndarray, "scans regressors"],
+    names: list[str] | None,
+) -> _TrainingSet:
+    """Return the training set of a fold, if it can estimate the coefficients and the noise."""
+    if remaining_dof <= basis.rank:
         raise InputError(
-            f"Without fold {fold.label!r}, {total - fold.dof} scans are left for {own.shape[1]} "
+            f"Without fold {fold.label!r}, {remaining_dof} scans are left for {basis.rank} "
             "regressors, and none for the noise. Choose other folds, or fewer regressors."
         )
-    values, vectors = np.linalg.eigh(np.eye(own.shape[1]) - own.T @ own)
-    if (lacking := values < 1e-10).any():
-        shares = np.abs(basis.to_beta @ vectors[:, lacking]).max(1) * design.column_lengths(X)
-        columns = [names[i] if names else i for i in np.flatnonzero(shares > 1e-4).tolist()]
+    own = basis.columns[fold.rows]
+    precision = np.eye(basis.rank) - own.T @ own
+    values, vectors = np.linalg.eigh(precision)
+    is_lacking = values < 1e-10
+    if is_lacking.any():
+        lacking_beta = basis.to_beta @ vectors[:, is_lacking]
+        shares = np.abs(lacking_beta).max(axis=1) * design.column_lengths(X)
+        columns = design.column_labels(shares > 1e-4, names)
         raise InputError(
             f"Without fold {fold.label!r}, the design lacks the regressor {listing(columns)}. "
             "Choose folds that each leave it some scans, or move it to confounds."
         )
-    return (own @ vectors / np.sqrt(values)).T, float(np.log(values).sum())
+    return _TrainingSet(
+        left_out=fold,
+        projector=(own @ vectors / np.sqrt(values)).T,
+        log_det=float(np.log(values).sum()),
+    )
+
+
+def _evidence(
+    model: _Model, block: Shaped[np.ndarray, "voxels scans"]
+) -> Float[np.ndarray, " voxels"]:
+    """Return the cross-validated log evidence of a block of voxels."""
+    # Sorting makes the one copy, which then turns into the residuals in place.
+    residuals = np.asarray(block, float).T[model.order]
+    lowest = residuals.min(axis=0)
+    highest = residuals.max(axis=0)
+    for training in model.training_sets:
+        training.left_out.whiten(residuals)
+        training.left_out.remove_confounds(residuals)
+    residuals -= model.U @ (model.U.T @ residuals)
+
+    # The residuals r of the fit to all folds have Uᵀr = 0. So a training set's Uᵀr is minus that
+    # of the fold left out, which tells how much a fit of its own would lower its sum of squares.
+    fold_squares = []
+    refit_gains = []
+    for training in model.training_sets:
+        own = residuals[training.left_out.rows]
+        fold_squares.append(np.einsum("ij,ij->j", own, own))
+        refit_gains.append(np.sum((training.projector @ own) ** 2, axis=0))
+    all_squares = np.sum(fold_squares, axis=0)
+    training_squares = all_squares - np.array(fold_squares) - np.array(refit_gains)
+
+    of_training_sets = model.shapes @ np.log(training_squares / 2)
+    of_all_folds = len(model.training_sets) * model.dof / 2 * np.log(all_squares / 2)
+    evidence = model.constant + of_training_sets - of_all_folds
+    rounding = 1e-28 * len(residuals) * np.maximum(lowest**2, highest**2)
+    has_noise = (lowest < highest) & (all_squares > rounding)
+    return np.where(has_noise & np.isfinite(evidence), evidence, np.nan)
