@@ -15,6 +15,7 @@ from tests.support import draw, indicators, lags, reference
 POOLED = reference("reml_pooled")
 
 
+@pytest.mark.quick
 def test_reml_matches_direct_maximisation_and_spm():
     Y, Q, X = POOLED["Y"], POOLED["Q"], POOLED["X"]
     for fit in vb.reml(Y, Q, X), vb.reml(Y @ Y.T, list(Q), X, count=64):
@@ -102,6 +103,7 @@ def test_lme4s_random_effects():
 
 
 @pytest.mark.parametrize("form", ["augmented", "covariance"])
+@pytest.mark.quick
 def test_three_known_levels_and_a_prior_by_gaussian_conditioning(form, tmp_path):
     rng = np.random.default_rng(0)
     X1, X2, X3, Y = (rng.normal(size=shape) for shape in ((7, 5), (5, 3), (3, 2), (7, 4)))
@@ -168,10 +170,21 @@ def test_duplicate_components_across_levels():
     assert_allclose(fit.noise["weights"].sum(), np.mean(y**2), rtol=1e-6)
 
 
+def test_the_warning_of_duplicates_points_at_the_users_line():
+    y = np.random.default_rng(0).normal(size=12)
+    twice = [np.ones(12), np.ones(12)]
+    with pytest.warns(vb.FitWarning, match="only the sum") as of_reml:
+        vb.reml(y, twice, np.ones(12))
+    with pytest.warns(vb.FitWarning, match="only the sum") as of_hierarchy:
+        vb.fit_hierarchy(y, [vb.Level(np.ones(12), twice)])
+    assert [warning.filename for warning in (*of_reml, *of_hierarchy)] == [__file__] * 2
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda y, Q: vb.reml(y * np.nan, Q), "NaN"),
+        (lambda y, Q: vb.reml(1.0, Q), r"Y has shape \(\)"),
         (lambda y, Q: vb.reml(y, Q, np.eye(24)), "no residual degrees"),
         (lambda y, Q: vb.reml(y, Q, count=3), "With count"),
         (lambda y, Q: vb.reml(y, Q, count=3, correlation=np.eye(64)), "drop correlation"),
@@ -183,6 +196,7 @@ def test_duplicate_components_across_levels():
         (lambda y, Q: vb.fit_hierarchy(y, [vb.Level(np.ones(24))]), "singular"),
     ],
 )
+@pytest.mark.quick
 def test_refusals(call, message):
     with pytest.raises(vb.InputError, match=message):
         call(POOLED["Y"], POOLED["Q"])

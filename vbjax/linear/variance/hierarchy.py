@@ -1,52 +1,60 @@
 """`fit_hierarchy`: parametric empirical Bayes (Friston et al. 2007, A4.32 to A4.40)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from vbjax.core import runtime
 from vbjax.core.fingerprint import checksums, digest
-from vbjax.core.matrices import diagonal_of, factor, multiply, stacked, whitener
 from vbjax.core.records import record
-from vbjax.core.validation import refuse_bad_series
+from vbjax.core.types import Shape
+from vbjax.core.validation import as_finite, one_of, refuse_bad_series
 from vbjax.engine.options import MAX_ITERATIONS, Settings
-from vbjax.errors import unknown_name
 from vbjax.linear import design
-from vbjax.linear.variance.levels import (
-    Error,
-    Level,
-    LevelCovariance,
-    Maps,
-    carry,
-    sandwich,
-    unfold,
-)
-from vbjax.linear.variance.problem import Mixed, compress, condition, estimate_weights
+from vbjax.linear.variance.forms import FORMS, make_form, smaller_form
+from vbjax.linear.variance.levels import Level, unfold
+from vbjax.linear.variance.posterior import LevelCovariance, level_posterior
+from vbjax.linear.variance.problem import estimate_weights
 from vbjax.linear.variance.reml import as_realisations, shared_fields
 from vbjax.priors.normal import Normal
-from vbjax.results.fit import Fit, make_info, warn_if_failed
-from vbjax.tracing.jit import compiled
-
-FORMS = ("auto", "augmented", "covariance")
+from vbjax.results.builder import build_fit
+from vbjax.results.fit import Fit, warn_if_failed
+from vbjax.results.info import FitInfo
 
 
 @record
 class HierarchyFit(Fit):
-    """A `Fit` of `mean["level1"]`, `mean["level2"]` and so on, with any columns of data first.
+    """The `Fit` of a hierarchy, with `mean["level1"]`, `mean["level2"]` and so on.
 
-    `effective_parameters` is MacKay's γ: how many of the parameters the data determine well.
+    If the data have several columns, these are on the first axis of the parameters. They share the
+    weights in `noise["weights"]`, the status and the free energies.
+
+    Attributes:
+        effective_parameters: MacKay's γ: how many of the parameters the data determine well.
+
+    References:
+        MacKay (1992).
+
+    Examples:
+        >>> import numpy as np
+        >>> import vbjax as vb
+        >>> levels = [vb.Level(np.eye(2), known=[1.0, 1.0]), vb.Level(None, known=[3.0, 3.0])]
+        >>> fit = vb.fit_hierarchy([4.0, -8.0], levels)
+        >>> print(fit.effective_parameters.round(2), fit.sd["level1"].round(2))
+        1.5 [0.87 0.87]
     """
 
-    effective_parameters: Any
+    effective_parameters: Float[np.ndarray, ""]
 
     @property
-    def _batch_shape(self) -> tuple[int, ...]:
+    def _batch_shape(self) -> Shape:
+        # The columns have one status between them, so its shape does not show them.
         return self.mean["level1"].shape[:-1]
 
 
 def fit_hierarchy(
-    y: Any,
+    y: ArrayLike,
     levels: Sequence[Level],
     *,
     prior: Normal | None = None,
@@ -58,128 +66,74 @@ def fit_hierarchy(
 
     Args:
         y: Scans, or scans by columns. Columns share the weights, and have their own parameters.
-        levels: From the data upward. `noise["weights"]` lists their weights in that order.
-        prior: On the top level's parameters. The default is flat.
-        form: "augmented" (A4.34) inverts matrices as large as the parameters, "covariance"
+        levels: A `vbjax.Level` for each equation, from the data upward.
+        prior: A `vbjax.Normal` on the top level's parameters. The default is flat.
+        form: "augmented" (A4.34) inverts matrices as large as the parameters, and "covariance"
             (A4.40) as large as the scans. "auto" takes the smaller. The results are the same.
+        tolerance: When to stop, as in `vbjax.fit`.
+        max_iterations: The most sweeps that the fit may take.
+
+    Returns:
+        The posterior of every level. `noise["weights"]` lists the weights in the levels' order.
+
+    Raises:
+        InputError: If the shapes disagree, a value is not finite, the covariance of the data is
+            singular, or the parameters with a flat prior leave no residuals.
+
+    References:
+        Friston et al. (2007), A4.32 to A4.40.
 
     Examples:
-        >>> levels = [Level(np.eye(2), known=[1.0, 1.0]), Level(None, known=[3.0, 3.0])]
-        >>> fit_hierarchy([4.0, -8.0], levels).mean["level1"].round(8)
+        A prior variance of 3 and a noise variance of 1 shrink the data by a quarter.
+
+        >>> import numpy as np
+        >>> import vbjax as vb
+        >>> levels = [vb.Level(np.eye(2), known=[1.0, 1.0]), vb.Level(None, known=[3.0, 3.0])]
+        >>> vb.fit_hierarchy([4.0, -8.0], levels).mean["level1"].round(8)
         array([ 3., -6.])
     """
     settings = Settings(tolerance=tolerance, max_iterations=max_iterations)
-    if form not in FORMS:
-        raise unknown_name("form", form, FORMS)
-    errors, flat, centres, labels = unfold(levels, prior)
-    Y, columns = as_realisations(y, design.as_design(levels[0].X)[0]), np.shape(y)[1:]
-    if any(error.components for error in errors):
+    one_of(form, FORMS, "form")
+    hierarchy = unfold(levels, prior)
+    y = as_finite(y, "Y")
+    Y = as_realisations(y, hierarchy.first_design)
+    if any(error.components for error in hierarchy.errors):
         refuse_bad_series(Y, "y")
-    basis = design.flat_basis(flat["y"])
-    fixed = basis.columns
-    design.residual_dof(flat["y"], fixed.shape[1])
-    form = _smaller_form(errors, fixed) if form == "auto" else form
+    basis = design.flat_basis(hierarchy.flat_design)
+    design.residual_dof(hierarchy.flat_design, basis.rank)
+    if form == "auto":
+        form = smaller_form(hierarchy.errors, basis)
 
-    centred = Y - centres["y"][:, None]
-    top = {name: carry(matrix, basis.to_beta) for name, matrix in flat.items()}
-    first, upper = (errors[:1], errors[1:]) if form == "augmented" else (errors, [])
-    loadings, members, base = _effects(upper, top)
-    effects = loadings["y"][:, : len(base)]
-    model = Mixed(
-        *_noise(first), effects, members, base, fixed, compress(centred, fixed), float(Y.shape[1])
+    centred = Y - hierarchy.prior_means["y"][:, None]
+    stated = make_form(form, hierarchy, basis, centred)
+    found = estimate_weights(stated.model, settings)
+    posterior = level_posterior(stated, found.values, centred)
+
+    columns = y.shape[1:]
+    covariance = LevelCovariance(terms=posterior.terms, columns=columns)
+    mean = {
+        name: (shift.T + hierarchy.prior_means[name]).reshape(*columns, -1)
+        for name, shift in posterior.shifts.items()
+    }
+    has_flat_prior = basis.rank > 0
+    info = FitInfo(
+        method="reml" if has_flat_prior else "em",
+        parameters=list(mean),
+        blocks=[list(mean)],
+        point=["noise"],
+        form=form,
+        labels={} if columns else hierarchy.labels,
+        data=digest(checksums(Y)),
+        design=digest(hierarchy.flat_design),
+        flat_prior=has_flat_prior,
     )
-    found = estimate_weights(model, settings)
-
-    with runtime.precision():
-        P, Z, T = map(np.asarray, compiled(condition)(found.values, model)[:3])
-    weights = np.split(found.values, np.cumsum([len(error.components) for error in errors]))
-    noise, *priors = [(e.maps, e.covariance(w)) for e, w in zip(first, weights, strict=False)]
-    means, terms = _posterior(priors, loadings, P, Z, T, centred)
-    covariance, PZ = LevelCovariance(terms=terms, columns=columns), multiply(P, Z)
-    unexplained = np.sum(P * noise[1] if P.ndim == noise[1].ndim else diagonal_of(P) * noise[1])
-    fit = HierarchyFit(
-        mean={k: (mean.T + centres[k]).reshape(*columns, -1) for k, mean in means.items()},
-        sd={name: covariance.sd(name) for name in means},
-        info=make_info(
-            method="reml" if fixed.size else "em",
-            parameters=list(means),
-            blocks=[list(means)],
-            point=["noise"],
-            form=form,
-            labels={} if columns else labels,
-            data=digest(checksums(Y)),
-            design=digest(flat["y"]),
-            flat_prior=bool(fixed.size),
-        ),
-        effective_parameters=np.asarray(
-            len(Y) - unexplained + np.sum(T * sandwich(PZ.T, noise[1], PZ.T))
-        ),
-        _covariance=covariance,
-        **shared_fields(found, Y.shape[1] * basis.log_volume),
+    fit = build_fit(
+        HierarchyFit,
+        info,
+        mean=mean,
+        sd={name: covariance.sd(name) for name in mean},
+        covariance=covariance,
+        effective_parameters=posterior.effective_parameters,
+        **shared_fields(found, constant=Y.shape[1] * basis.log_volume),
     )
     return warn_if_failed(fit)
-
-
-def _smaller_form(errors: list[Error], fixed: np.ndarray) -> str:
-    variances = [[diagonal_of(Q) for Q in (*e.components, e.known)] for e in errors]
-    effects = sum(np.count_nonzero(level) for level in variances[1:]) + fixed.shape[1]
-    return (
-        "augmented" if effects < len(fixed) and np.any(variances[0], axis=0).all() else "covariance"
-    )
-
-
-def _noise(errors: list[Error]) -> tuple[np.ndarray, np.ndarray]:
-    """The components and the known covariance that these errors give the data (A4.36)."""
-    seen = [sandwich(e.maps["y"], Q, e.maps["y"]) for e in errors for Q in e.components]
-    whole = stacked(seen + [sandwich(e.maps["y"], e.known, e.maps["y"]) for e in errors])
-    whitener(sum((Q / Q.max() for Q in whole if Q.any()), 0 * whole[0]), "The data's covariance")
-    return whole[: len(seen)], whole[len(seen) :].sum(0)
-
-
-def _effects(errors: list[Error], top: Maps) -> tuple[Maps, np.ndarray, np.ndarray]:
-    """These errors as independent effects (A4.34), with the `top` parameters after them.
-
-    Returns their maps, which weight each effect belongs to, and which have a known variance.
-    """
-    unknown = [(error.maps, factor(Q)) for error in errors for Q in error.components]
-    roots = unknown + [(error.maps, factor(error.known)) for error in errors]
-    owner = np.repeat(np.arange(len(roots)), np.array([root.shape[1] for _, root in roots], int))
-    loadings = {
-        name: np.hstack(
-            [
-                *(
-                    carry(maps[name], root)
-                    if name in maps
-                    else np.zeros((len(last), root.shape[1]))
-                    for maps, root in roots
-                ),
-                last,
-            ]
-        )
-        for name, last in top.items()
-    }
-    return (
-        loadings,
-        1.0 * (owner == np.arange(len(unknown))[:, None]),
-        1.0 * (owner >= len(unknown)),
-    )
-
-
-def _posterior(
-    priors: list[tuple[Maps, np.ndarray]], loadings: Maps, P: Any, Z: Any, T: Any, Y: np.ndarray
-) -> tuple[dict[str, np.ndarray], tuple[tuple[Maps, np.ndarray], ...]]:
-    """Each level's mean, and the terms of their covariance (A4.37 and A4.40).
-
-    `priors` are the errors that went into the precision `P`. `T` is that of the effects `Z`.
-    """
-    PY, PZ = multiply(P, Y), multiply(P, Z)
-    means: Maps = {}
-    with_data, gains = {}, {}
-    for name in (name for name in loadings if name != "y"):
-        links = [sandwich(maps[name], cov, maps["y"]) for maps, cov in priors if name in maps]
-        gains[name], means[name] = loadings[name], 0
-        if links:
-            with_data[name] = link = np.sum(links, axis=0)
-            gains[name], means[name] = loadings[name] - link @ PZ, link @ PY
-        means[name] = means[name] + gains[name] @ (T @ (Z.T @ PY))
-    return means, ((gains, T), (with_data, -P), *priors)

@@ -1,134 +1,184 @@
-"""The levels of a hierarchy, unfolded into independent errors that each reach the data."""
+"""The levels of a hierarchy, and how they unfold into independent errors.
+
+Putting each level into the one below gives y = ε₁ + X₁ε₂ + X₁X₂ε₃ + ..., with the top level's
+parameters as the last term (Friston et al. 2007, A4.32). Each level's parameters are such a sum
+too. So an error is described by its covariance, and by the matrices that carry it to the data and
+to the levels below it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from vbjax.core.matrices import as_components, as_semidefinite, dense, multiply, stacked
-from vbjax.core.records import record, shared, static
+from vbjax.core.matrices import as_components, as_semidefinite, multiply, stacked
 from vbjax.errors import InputError
 from vbjax.linear.design import as_design
 from vbjax.priors.normal import Normal, moments
 
-Maps = dict[str, Any]
-"""Matrices that carry something to the data ("y") and to levels. None is the identity."""
+Map: TypeAlias = Float[np.ndarray, "_ _"] | None
+"""A matrix, or None for the identity, which may be too large to form."""
+
+Maps: TypeAlias = dict[str, Map]
+"""The maps that carry one vector to the data ("y") and to the levels ("level1" and so on)."""
 
 
 @dataclass(frozen=True)
 class Level:
-    """One level, θ_below = Xθ + ε. With `X=None`, the level below shrinks to zero.
+    """One level of `vbjax.fit_hierarchy`: θ_below = Xθ + ε.
 
-    cov(ε) is `known`, if given, plus the `components` times their unknown weights. Each is a
-    matrix or a diagonal.
+    Below the first level are the data. cov(ε) is `known` plus the `components` times their unknown
+    weights. The values are checked when the hierarchy is fitted.
+
+    Args:
+        X: The design, with a row for each entry of the level below. With None, that level shrinks
+            to zero. Only the last level may have None, and only if it is not the first.
+        components: The covariance components of ε, each a matrix or a diagonal.
+        known: The part of cov(ε) that is known, as a matrix or a diagonal.
+
+    References:
+        Friston et al. (2007), A4.32.
+
+    Examples:
+        Two subjects with three scans each vary around the mean of their group.
+
+        >>> import numpy as np
+        >>> import vbjax as vb
+        >>> scans = vb.Level(np.repeat(np.eye(2), 3, axis=0), components=[np.ones(6)])
+        >>> subjects = vb.Level(np.ones((2, 1)), components=[np.ones(2)])
+        >>> scans.X.shape, subjects.X.shape
+        ((6, 2), (2, 1))
     """
 
-    X: Any
-    components: Any = ()
+    X: ArrayLike | None
+    components: Sequence[ArrayLike] | ArrayLike = ()
     _: KW_ONLY
-    known: Any = None
+    known: ArrayLike | None = None
 
 
-class Error(NamedTuple):
-    """One level's error."""
+class LevelError(NamedTuple):
+    """The error ε of one level: the parts of its covariance, and where it is carried."""
 
-    components: list[np.ndarray]
-    known: np.ndarray
+    components: list[Float[np.ndarray, "n ..."]]
+    known: Float[np.ndarray, "n ..."]
     maps: Maps
 
-    def covariance(self, weights: np.ndarray) -> np.ndarray:
-        """The covariance, or its diagonal, under these weights of the components."""
+    def covariance(self, weights: Float[np.ndarray, " components"]) -> Float[np.ndarray, "n ..."]:
+        """Return the covariance, or its diagonal, under these weights of the components."""
         return np.tensordot(np.append(weights, 1), stacked([*self.components, self.known]), 1)
 
 
 class Unfolded(NamedTuple):
-    """The errors from the data upward, the maps of the flat parameters, and the prior means."""
+    """A hierarchy as a sum of independent terms.
 
-    errors: list[Error]
+    Attributes:
+        first_design: The first level's X.
+        errors: From the data upward. A prior on the top level counts as the last.
+        flat: The maps of the parameters that have a flat prior. If there are none, these have no
+            columns.
+        prior_means: Those of the data and of each level.
+        labels: The names of the parameters, for each level whose design has names.
+    """
+
+    first_design: Float[np.ndarray, "scans _"]
+    errors: list[LevelError]
     flat: Maps
-    centres: dict[str, np.ndarray]
+    prior_means: dict[str, Float[np.ndarray, " _"]]
     labels: dict[str, list[str]]
+
+    @property
+    def flat_design(self) -> Float[np.ndarray, "scans flat"]:
+        """The matrix that carries the parameters with a flat prior to the data."""
+        matrix = self.flat["y"]
+        assert matrix is not None, "the first level has a design"
+        return matrix
 
 
 def unfold(levels: Sequence[Level], prior: Normal | None) -> Unfolded:
-    """Check the levels, and multiply out their designs (Friston et al. 2007, A4.32)."""
-    listed = isinstance(levels, list | tuple) and all(isinstance(level, Level) for level in levels)
-    if not listed or not levels or any(level.X is None for level in [levels[0], *levels[:-1]]):
-        raise InputError(
-            "levels is a list of vbjax.Level. Only the last, above the first, may lack X."
-        )
+    """Check the levels, and multiply out their designs (A4.32)."""
+    _check_list(levels)
+    first_design, _ = as_design(levels[0].X)
+    errors = []
+    labels = {}
+    # Going upward, `size` and `maps` describe the highest vector so far. At first it is the data.
+    size = len(first_design)
     maps: Maps = {"y": None}
-    labels: dict[str, list[str]] = {}
-    errors, size = [], len(as_design(levels[0].X)[0])
     sizes = {"y": size}
     for i, level in enumerate(levels):
-        name = f"levels[{i}]"
-        components = as_components(level.components, f"{name}.components", size)
-        known = (
-            np.zeros(size)
-            if level.known is None
-            else as_semidefinite(level.known, f"{name}.known", size)
-        )
-        errors.append(Error(components, known, maps))
-        if level.X is not None:
-            X, names = as_design(level.X, f"{name}.X")
-            if len(X) != size:
-                raise InputError(
-                    f"{name}.X has shape {X.shape}, but the level below has {size} parameters. "
-                    "Give it a row for each."
-                )
-            maps = {key: carry(matrix, X) for key, matrix in maps.items()} | {f"level{i + 1}": None}
-            sizes[f"level{i + 1}"] = size = X.shape[1]
-            labels |= {f"level{i + 1}": names} if names else {}
+        errors.append(_read_error(level, f"levels[{i}]", size, maps))
+        if level.X is None:
+            break
+        X, names = _read_design(level, f"levels[{i}]", size)
+        level_name = f"level{i + 1}"
+        maps = {name: carry(matrix, X) for name, matrix in maps.items()}
+        maps[level_name] = None
+        size = X.shape[1]
+        sizes[level_name] = size
+        if names:
+            labels[level_name] = names
 
-    mean, flat = np.zeros(size), {key: np.zeros((count, 0)) for key, count in sizes.items()}
+    top_has_parameters = levels[-1].X is not None
+    top_mean = np.zeros(size)
+    flat: Maps = {name: np.zeros((rows, 0)) for name, rows in sizes.items()}
     if prior is not None:
-        if levels[-1].X is None:
+        if not top_has_parameters:
             raise InputError(
                 "The top level has no X, so prior applies to nothing. Drop one of them."
             )
-        mean, cov = moments(prior, "prior", (size,))
-        errors.append(Error([], cov, maps))
-    elif levels[-1].X is not None:
+        top_mean, top_cov = moments(prior, "prior", (size,))
+        errors.append(LevelError(components=[], known=top_cov, maps=maps))
+    elif top_has_parameters:
         flat = maps
-    return Unfolded(
-        errors, flat, {key: carry(matrix, mean) for key, matrix in maps.items()}, labels
-    )
+    prior_means = {name: carry(matrix, top_mean) for name, matrix in maps.items()}
+    return Unfolded(first_design, errors, flat, prior_means, labels)
 
 
-def carry(matrix: np.ndarray | None, values: np.ndarray) -> np.ndarray:
-    """Apply one of the `Maps`."""
+def _check_list(levels: Sequence[Level]) -> None:
+    """Refuse anything but a list of levels, in which those that need a design have one."""
+    is_list = isinstance(levels, list | tuple)
+    if is_list and levels and all(isinstance(level, Level) for level in levels):
+        need_design = [levels[0], *levels[:-1]]
+        if all(level.X is not None for level in need_design):
+            return
+    raise InputError("levels is a list of vbjax.Level. Only the last, above the first, may lack X.")
+
+
+def _read_error(level: Level, name: str, size: int, maps: Maps) -> LevelError:
+    components = as_components(level.components, f"{name}.components", size)
+    if level.known is None:
+        return LevelError(components, np.zeros(size), maps)
+    return LevelError(components, as_semidefinite(level.known, f"{name}.known", size), maps)
+
+
+def _read_design(
+    level: Level, name: str, size: int
+) -> tuple[Float[np.ndarray, "size parameters"], list[str] | None]:
+    X, names = as_design(level.X, f"{name}.X")
+    if len(X) != size:
+        raise InputError(
+            f"{name}.X has shape {X.shape}, but the level below has {size} parameters. "
+            "Give it a row for each."
+        )
+    return X, names
+
+
+def carry(matrix: Map, values: Float[np.ndarray, "n ..."]) -> Float[np.ndarray, "m ..."]:
+    """Return `matrix @ values`, where None is the identity."""
     return values if matrix is None else matrix @ values
 
 
-def sandwich(left: np.ndarray | None, middle: np.ndarray, right: np.ndarray | None) -> np.ndarray:
-    """`left` `middle` `right`ᵀ, for two of the `Maps` and a matrix or diagonal."""
-    if right is None:
-        return middle if left is None else multiply(middle, left.T).T
-    return carry(left, multiply(middle, right.T))
+def sandwich(
+    left: Map, middle: Float[np.ndarray, "n ..."], right: Map
+) -> Float[np.ndarray, "m ..."]:
+    """Return `left` `middle` `right`ᵀ for a symmetric `middle`, which may be a diagonal.
 
-
-@record
-class LevelCovariance:
-    """A sum of terms A M Bᵀ, so that no matrix as large as a level is formed until asked for."""
-
-    terms: tuple[tuple[Maps, np.ndarray], ...] = shared()
-    columns: tuple[int, ...] = static()
-
-    def between(self, first: str, second: str) -> np.ndarray:
-        both = [(maps, middle) for maps, middle in self.terms if first in maps and second in maps]
-        total: Any = sum(
-            dense(sandwich(maps[first], middle, maps[second])) for maps, middle in both
-        )
-        return np.broadcast_to(total, self.columns + total.shape)
-
-    def sd(self, name: str) -> np.ndarray:
-        """One level's standard deviations, for each column of the data."""
-        variance: Any = 0
-        for maps, middle in self.terms:
-            if name in maps and maps[name] is None:
-                variance = variance + (middle if middle.ndim == 1 else np.diagonal(middle))
-            elif name in maps:
-                variance = variance + np.sum(maps[name].T * multiply(middle, maps[name].T), axis=0)
-        return np.tile(np.sqrt(np.maximum(variance, 0)), (*self.columns, 1))
+    Between two identities, a diagonal stays a diagonal.
+    """
+    if right is not None:
+        return carry(left, multiply(middle, right.T))
+    if left is not None:
+        return multiply(middle, left.T).T
+    return middle
