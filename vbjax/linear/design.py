@@ -1,11 +1,10 @@
 """Check a design matrix and its data, and find the orthonormal basis in which it is fitted."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from numpy.typing import ArrayLike
 
 from vbjax.batch.items import Source
 from vbjax.core import runtime
@@ -61,10 +60,10 @@ def as_design(
     return matrix, names
 
 
-def as_voxels(Y: ArrayLike, X: Float[np.ndarray, "scans regressors"]) -> tuple[Source, bool]:
+def as_voxels(Y: Any, X: Float[np.ndarray, "scans regressors"]) -> tuple[Source, bool]:
     """Return the columns of `Y` as the items of a batch, and whether it was a single series.
 
-    A matrix that lives on disk is not read.
+    `Y` is whatever a user gave. A matrix that lives on disk is not read.
     """
     array = Source.of(Leaf("Y", Y, 0)).array if np.ndim(Y) else np.asarray(Y)
     shape = tuple(array.shape)

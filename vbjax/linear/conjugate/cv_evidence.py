@@ -14,6 +14,7 @@ from jaxtyping import Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 from vbjax.batch.chunks import run_chunks
+from vbjax.batch.items import Sliceable
 from vbjax.batch.kernels import array_kernel
 from vbjax.batch.options import BatchOptions
 from vbjax.core.types import HostArray
@@ -58,7 +59,7 @@ class _Model(NamedTuple):
 
 
 def cv_log_evidence(
-    Y: ArrayLike,
+    Y: ArrayLike | Sliceable,
     X: ArrayLike,
     V: ArrayLike | None = None,
     *,
@@ -106,7 +107,7 @@ def cv_log_evidence(
     X, names = design.as_design(X)
     source, is_single = design.as_voxels(Y, X)
     if is_single:
-        refuse_bad_series(source.read(0, 1)[0], "Y")
+        refuse_bad_series(np.asarray(source.read(0, 1)[0]), "Y")
     order, made_folds = make_folds(folds, len(X), V, confounds)
     model = _make_model(X, names, order, made_folds)
 

@@ -12,7 +12,7 @@ from jaxtyping import Float, Shaped, UInt64
 from numpy.typing import ArrayLike
 
 from vbjax.batch.chunks import run_chunks
-from vbjax.batch.items import Source
+from vbjax.batch.items import Sliceable, Source
 from vbjax.batch.kernels import array_kernel
 from vbjax.batch.options import BatchOptions
 from vbjax.core import records
@@ -60,7 +60,7 @@ class _Update(NamedTuple):
 
 
 def conjugate_glm(
-    Y: ArrayLike,
+    Y: ArrayLike | Sliceable,
     X: ArrayLike,
     V: ArrayLike | None = None,
     *,
@@ -98,7 +98,7 @@ def conjugate_glm(
     X, labels = design.as_design(X)
     source, is_single = design.as_voxels(Y, X)
     if is_single:
-        refuse_bad_series(source.read(0, 1)[0], "Y")
+        refuse_bad_series(np.asarray(source.read(0, 1)[0]), "Y")
     model = _make_model(X, V, check_prior(prior, regressors=X.shape[1], voxels=len(source)))
 
     kernel = array_kernel(partial(_update, model), len(X))
