@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import vbjax as vb
 from bench.selection_figures import choices
 from tests.support import draw, lags, starke_design
+from vbjax.core.records import Info
 
 
 @given(st.lists(st.floats(-30, 30), min_size=3, max_size=3), st.sampled_from([0, -1e6, 1e4]))
@@ -18,6 +21,7 @@ def test_bayes_rule(values, offset):
     assert_allclose(found.log_bayes_factor, np.subtract(values, values[1]), atol=1e-9)
 
 
+@pytest.mark.quick
 def test_extremes_and_nan():
     with pytest.warns(vb.FitWarning, match="No verdict in 3 of 6"):
         found = vb.compare(
@@ -28,6 +32,7 @@ def test_extremes_and_nan():
     assert_array_equal(vb.compare([1e4, 0], prior=[0, 1]).probability, [0, 1])
 
 
+@pytest.mark.quick
 def test_families():
     evidence = dict(zip("abcd", np.log([1, 3, 4, 2]) - 1e5, strict=True))
     families = {"x": ["a", "b"], "y": "c", "z": [3]}
@@ -66,6 +71,27 @@ def test_averaging_is_the_mixture_and_a_failed_voxel_gets_no_verdict():
     assert_allclose([mean, found.average(means).mean], [np.sum(found.probability * means, 1)] * 2)
     assert_allclose(sd**2 + mean**2, np.sum(found.probability * (sds**2 + means**2), 1))
     assert np.isnan(mean[3])
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("data", [Y, Y[:, 0]], ids=["batch", "single"])
+def test_a_label_picks_one_entry_of_a_matrix(data):
+    design = np.column_stack([X, X**2])
+    fit = vb.conjugate_glm(data, design, prior=vb.NormalGamma(0, 1, 1, 1))
+    shape = (*data.shape[1:], 2, 2)
+    as_matrix = replace(
+        fit,
+        mean={"A": fit.mean["beta"].reshape(shape)},
+        sd={"A": fit.sd["beta"].reshape(shape)},
+        info=Info(fit.info, labels={"A": ["a → a", "b → a", "a → b", "b → b"]}),
+    )
+    found = vb.compare([as_matrix, as_matrix])
+    for entry, position in ("b → a", 1), ("a → b", 2), ((1, 0), 2):
+        mean, sd = found.average("A", entry)
+        assert_allclose(mean, fit.mean["beta"][..., position], strict=True)
+        assert_allclose(sd, fit.sd["beta"][..., position], strict=True)
+    with pytest.raises(vb.InputError, match="In 0: Unknown column 'c'"):
+        found.average("A", "c")
 
 
 def test_a_fit_that_did_not_converge_gets_no_verdict():

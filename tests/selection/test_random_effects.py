@@ -33,6 +33,7 @@ def test_exceedance_by_adaptive_quadrature(counts, base):
     )
 
 
+@pytest.mark.quick
 def test_a_batch_equals_its_voxels_and_a_nan_is_reported():
     evidence = (
         np.random.default_rng(0).normal(size=(3, 4, 20, 4))
@@ -54,6 +55,7 @@ def test_a_batch_equals_its_voxels_and_a_nan_is_reported():
         vb.group_selection(evidence[0, 1])
 
 
+@pytest.mark.quick
 def test_families_of_decisive_subjects_are_counted():
     evidence = np.where(np.eye(4)[[0, 0, 1, 2, 2, 2, 3]] > 0, 0, -np.inf)
     found = vb.group_selection(evidence, families={"first": [0, 1, 2], "last": [3]}).families

@@ -5,10 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import special, stats
 
 import vbjax as vb
 from tests.support import reference
+from vbjax.selection.averaging import average_reductions
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(25, 5))
@@ -53,6 +54,7 @@ def test_reduction_equals_a_refit(seed, rank, one_is_fixed):
     )
 
 
+@pytest.mark.quick
 def test_the_greedy_search_finds_the_best_of_all_subsets():
     prior = vb.Normal(np.zeros(5), 2)
     posterior, F = refit(prior)
@@ -66,8 +68,38 @@ def test_the_greedy_search_finds_the_best_of_all_subsets():
     assert_array_equal(vb.prune_model(posterior, prior, candidates=[0, 1]).keep, [1, 0, 1, 1, 1])
 
 
+@pytest.mark.quick
 def test_refusals():
     with pytest.raises(vb.InputError, match=r"reduced_prior.*improper"):
         vb.reduce_model(vb.Normal(0, 2), vb.Normal(0, 1), vb.Normal(0, 10))
     with pytest.raises(vb.InputError, match=r"reduced_prior frees.*\[1\]"):
         vb.reduce_model(vb.Normal([0, 0], [0.5, 0]), vb.Normal(0, [1, 0]), vb.Normal(0, 1))
+
+
+@pytest.mark.quick
+def test_candidates_may_be_a_mask_or_empty():
+    posterior = vb.Normal(np.zeros((2, 2)), 0.1)
+    prior = vb.Normal(0, 1)
+    mask = np.array([[True, False], [True, True]])
+    assert_array_equal(vb.prune_model(posterior, prior, candidates=mask).keep, ~mask)
+    assert vb.prune_model(posterior, prior, candidates=[]).keep.all()
+    with pytest.raises(vb.InputError, match="indices below 4"):
+        vb.prune_model(posterior, prior, candidates=[4])
+
+
+@pytest.mark.quick
+def test_the_average_is_that_of_all_refitted_subsets():
+    prior = vb.Normal(np.zeros(5), 2)
+    subsets = np.array(list(itertools.product([0, 1], repeat=5)))
+    posteriors, evidences = zip(*(refit(vb.Normal(0, 2 * keep)) for keep in subsets), strict=True)
+    weights = special.softmax(evidences)
+    means = np.array([posterior.mean for posterior in posteriors])
+    variances = np.array([posterior.cov.diagonal() for posterior in posteriors])
+
+    full_posterior, _ = refit(prior)
+    found = average_reductions(full_posterior, prior)
+    assert_allclose(found.inclusion, weights @ subsets)
+    assert_allclose(found.posterior.mean, weights @ means)
+    assert_allclose(
+        found.posterior.sd**2 + found.posterior.mean**2, weights @ (variances + means**2)
+    )
