@@ -1,7 +1,7 @@
 """Compare models, and families of them, by their posterior probabilities, and average over them."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -202,17 +202,14 @@ def compare_families(
     reference: object = None,
 ) -> Comparison:
     """Return the comparison of the models, with that of their families. It does not warn."""
-    given_within = dict[object, object](within_family or {})
-    for family in given_within:
-        if family not in families:
-            raise unknown_name("family", family, map(str, families))
+    given_within = _by_family(within_family or {}, families)
     family_prior = as_probabilities(prior, tuple(families), "prior")
 
     model_prior = np.zeros(len(space.names))
     family_evidences = []
     for share, (family, members) in zip(family_prior, families.items(), strict=True):
         names = tuple(space.names[position] for position in members)
-        within = as_probabilities(given_within.get(family), names, f"within_family[{family!r}]")
+        within = as_probabilities(given_within[family], names, f"within_family[{family!r}]")
         model_prior[members] = share * within
         # A family's evidence is that of its models, averaged under their prior within it.
         family_evidences.append(_bayes_rule(space.log_evidence[..., members], within).log_marginal)
@@ -220,6 +217,16 @@ def compare_families(
     family_space = ModelSpace(tuple(families), np.stack(family_evidences, axis=-1))
     of_families = compare_models(family_space, family_prior)
     return replace(_comparison(space, model_prior, reference), families=of_families)
+
+
+def _by_family(given: Mapping[str, object], families: Families) -> dict[Hashable, object]:
+    """Return what is `given` for each family, or None. Raise for a name that is no family's."""
+    values: dict[Hashable, object] = dict.fromkeys(families)
+    for name, value in given.items():
+        if name not in families:
+            raise unknown_name("family", name, map(str, families))
+        values[name] = value
+    return values
 
 
 def _comparison(
