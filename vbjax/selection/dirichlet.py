@@ -29,6 +29,8 @@ def posterior_counts(
 
     A voxel that holds a NaN, or that does not converge, gets NaN.
     """
+    from scipy.special import digamma
+
     _, models, voxels = likelihood.shape
     converged_alpha = np.full((models, voxels), np.nan)
     active_voxels = np.arange(voxels)
@@ -36,7 +38,12 @@ def posterior_counts(
     for _ in range(MAX_ITERATIONS // UPDATES_PER_CHECK):
         for _ in range(UPDATES_PER_CHECK):
             previous = alpha
-            alpha = _update_counts(likelihood, prior_counts, previous)
+            # exp ψ(α) underflows for a tiny count, and a subject's total must not be zero.
+            weights = np.exp(digamma(previous)) + 1e-300
+            # The softmax is taken in two sums, so that no array as large as `likelihood` is made.
+            totals = np.einsum("nkv,kv->nv", likelihood, weights)
+            subject_counts = weights * np.einsum("nkv,nv->kv", likelihood, 1 / totals)
+            alpha = prior_counts[:, None] + subject_counts
         # A NaN compares as false, so such a voxel leaves at the first check.
         is_moving = np.abs(alpha - previous).max(axis=0) > TOLERANCE
         converged_alpha[:, active_voxels[~is_moving]] = alpha[:, ~is_moving]
@@ -48,20 +55,6 @@ def posterior_counts(
             alpha = alpha[:, is_moving]
             active_voxels = active_voxels[is_moving]
     return converged_alpha
-
-
-def _update_counts(
-    likelihood: Float[np.ndarray, "subjects models voxels"],
-    prior_counts: Float[np.ndarray, " models"],
-    alpha: Float[np.ndarray, "models voxels"],
-) -> Float[np.ndarray, "models voxels"]:
-    """Return the next α. The softmax is in two sums, so that no array of full size is made."""
-    from scipy.special import digamma
-
-    # exp ψ(α) underflows for a tiny count, and a subject's total must not be zero.
-    weights = np.exp(digamma(alpha)) + 1e-300
-    totals = np.einsum("nkv,kv->nv", likelihood, weights)
-    return prior_counts[:, None] + weights * np.einsum("nkv,nv->kv", likelihood, 1 / totals)
 
 
 class Attribution(NamedTuple):
@@ -127,15 +120,16 @@ def exceedance(alpha: Float[np.ndarray, "voxels models"]) -> Float[np.ndarray, "
     density = np.exp((4 * counts - 1) * np.log(u) - u**4 - gammaln(counts)) * jacobian
 
     # One matrix product integrates the densities up to every node, without a `gammainc` for each.
-    partial_integrals = density.reshape(-1, NODES) @ rule.cumulative_weights
-    cdf = gammainc(counts, low**4) + partial_integrals.reshape(density.shape)
-    # With a count below one, the density is too rough near zero for that.
+    # The result is changed in place, since each further array of its size costs page faults.
+    cdf = (density.reshape(-1, NODES) @ rule.cumulative_weights).reshape(density.shape)
+    cdf += gammainc(counts, low**4)
+    # With a count below one, the density is too rough near zero for that product.
     is_rough = alpha.min(axis=1) < 1
     if is_rough.any():
         cdf[is_rough] = gammainc(counts[is_rough], u[is_rough] ** 4)
 
     # Each model's own factor is divided out of the product over all, so none may be zero.
-    cdf = np.maximum(cdf, 1e-100)
+    np.maximum(cdf, 1e-100, out=cdf)
     integrand = density / cdf * cdf.prod(axis=1, keepdims=True)
     probability = integrand @ rule.weights
     return probability / probability.sum(axis=1, keepdims=True)
