@@ -14,7 +14,7 @@ from vbjax.imaging.io.geometry import Region
 from vbjax.imaging.io.images import Voxels, load_image, load_region
 from vbjax.imaging.io.maps import posterior_maps, usable_only
 from vbjax.imaging.output import ImageResults
-from vbjax.imaging.report.figures import map_figure
+from vbjax.imaging.report.figures import colour_limits, map_figure
 from vbjax.imaging.report.page import Section
 from vbjax.imaging.report.posteriors import fit_sections
 from vbjax.imaging.voxelwise import fit_voxels
@@ -76,7 +76,8 @@ def _comparison(fit: Fit, region: Region, truth: dict[str, np.ndarray]) -> Secti
         mean, (low, high) = usable_only(fit.mean[name], fit.converged), fit.interval(0.95)[name]
         errors = (mean - true) / fit.sd[name]
         maps = {f"{name}: truth": true, f"{name}: estimate": mean, "error in posterior SDs": errors}
-        figures.append(map_figure(region, maps, shared=2))
+        limits = dict.fromkeys(list(maps)[:2], colour_limits(np.array([true, mean])))
+        figures.append(map_figure(region, maps, limits))
         covered = np.mean(fit.converged & (low < true) & (true < high))
         rows.append([name, f"{np.nanmedian(np.abs(mean / true - 1)):.1%}", f"{covered:.1%}"])
     text = f"S0 exp(-t / T2) at {len(ECHO_TIMES)} echo times, with noise of SD {NOISE_SD:g}."

@@ -1,156 +1,133 @@
-"""Maps of model probability, from the results of each model."""
+"""Map which model is the most probable, from the saved results of each model."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
+from jaxtyping import Float
 
 from vbjax.batch.options import BatchOptions
 from vbjax.core.status import Status
-from vbjax.errors import InputError, listing
+from vbjax.core.validation import one_of
 from vbjax.files.folders import file_safe
+from vbjax.imaging.io.geometry import Region
+from vbjax.imaging.model_folders import folders_by_subject, require_same_evidence
 from vbjax.imaging.output import ImageResults, Stored, common_region
-from vbjax.imaging.subjects.cohort import check_coverage, check_distinct
-from vbjax.imaging.subjects.identifiers import Subject, identify
+from vbjax.imaging.subjects.cohort import check_coverage
 from vbjax.selection.comparison import compare
-from vbjax.selection.model_space import require_comparable
 from vbjax.selection.random_effects import group_selection
+
+if TYPE_CHECKING:
+    from vbjax.imaging.report.page import Section
+
+EVIDENCES = ("cvlme", "free-energy")
+
+
+class _Verdict(NamedTuple):
+    """What a comparison found at each voxel.
+
+    Attributes:
+        scores: The measure by which the best model is chosen.
+        measures: The measures of which each model gets a map, by name.
+        omnibus_risk: For a group, the probability that all models are equally frequent.
+    """
+
+    scores: Float[np.ndarray, "voxels models"]
+    measures: dict[str, Float[np.ndarray, "voxels models"]]
+    omnibus_risk: Float[np.ndarray, " voxels"] | None = None
 
 
 def compare_results(
     models: Mapping[str, Sequence[str]], evidence: str, **options: Unpack[BatchOptions]
 ) -> ImageResults:
-    """Compare models by "cvlme" or "free-energy". Each has a folder for each subject."""
-    counts = {name: len(paths) for name, paths in models.items()}
-    if len(counts) < 2 or not all(counts.values()):
-        raise InputError(f"Give at least two models, each with as many folders, not {counts}.")
-    subjects = _pair_subjects(models)
-    for folders in subjects:
-        _require_comparable(folders, evidence)
-
-    def evidence_map(folder: Stored) -> str:
-        adjusted = "adjusted_free_energy" if folder.find("adjusted_free_energy") else "free_energy"
-        return "cvlme" if evidence == "cvlme" else adjusted
-
-    if len(subjects) > 1:
-        for of_model in zip(*subjects, strict=True):
-            check_coverage(of_model, lambda folder: [evidence_map(folder)])
+    """Compare models by "cvlme" or "free-energy". Each model has a folder for each subject."""
+    one_of(evidence, EVIDENCES, "evidence")
+    names = list(models)
+    subjects = folders_by_subject(models)
+    _check_folders(subjects, evidence)
     region = common_region([folder for folders in subjects for folder in folders])
-
-    def read(folder: Stored) -> np.ndarray:
-        return folder.load(evidence_map(folder)).read(region.indices)[0]
-
-    values = np.array([[read(folder) for folder in folders] for folders in subjects])
-    named = {
-        name: values[:, i].T.squeeze(1) if len(subjects) == 1 else values[:, i].T
-        for i, name in enumerate(models)
-    }
+    log_evidence = np.array([_read_evidence(folders, evidence, region) for folders in subjects])
     if len(subjects) == 1:
-        one, maps = compare(named), {}
-        measures = {"probability": one.probability, "log_bayes_factor": one.log_bayes_factor}
+        verdict = _compare_in_one_subject(names, log_evidence[0])
     else:
-        group = group_selection(named, **options)
-        measures = {
-            k: getattr(group, k) for k in ("frequency", "exceedance", "protected_exceedance")
-        }
-        maps = {"omnibus_risk": region.image(group.omnibus_risk)}
-    measure, shares = next(iter(measures.items()))
-    decided = np.isfinite(shares).all(1)
-    best, status = (
-        np.where(decided, shares.argmax(1) + 1, 0),
-        np.where(decided, Status.CONVERGED, Status.NON_FINITE),
-    )
-    maps |= {"best_model": region.image(best, np.int16), "status": region.image(status, np.uint8)}
-    for i, name in enumerate(models):
-        maps |= {
-            f"model-{file_safe(name)}_{kind}": region.image(v[:, i]) for kind, v in measures.items()
-        }
-    wins = [[i, name, int(np.sum(best == i))] for i, name in enumerate(models, 1)]
+        verdict = _compare_in_group(names, log_evidence, options)
 
-    def sections() -> list[Any]:
-        from vbjax.imaging.report.figures import category_figure, map_figure
-        from vbjax.imaging.report.page import Section
+    decided = np.isfinite(verdict.scores).all(axis=1)
+    # Models are numbered from 1, since a map holds 0 where it has no value.
+    best = np.where(decided, verdict.scores.argmax(axis=1) + 1, 0)
+    status = np.where(decided, Status.CONVERGED, Status.NON_FINITE)
 
-        winner = category_figure(region, np.where(decided, best - 1, np.nan), list(models))
-        undecided = f"{region.nouns.capitalize()} without a verdict, where a fit failed"
-        text = f"By {evidence}. {undecided}: {np.sum(~decided):,}."
-        shown = {k: v for k, v in measures.items() if k in (measure, "protected_exceedance")}
-        each = [
-            map_figure(
-                region, {f"{name}: {k}": v[:, i] for i, name in enumerate(models)}, vmin=0, vmax=1
-            )
-            for k, v in shown.items()
-        ]
-        methods = (
-            "One subject, with equal prior probabilities."
-            if len(subjects) == 1
-            else f"Random effects over {len(subjects)} subjects (Rigoux et al. 2014)."
-        )
+    maps = {}
+    if verdict.omnibus_risk is not None:
+        maps["omnibus_risk"] = region.image(verdict.omnibus_risk)
+    maps["best_model"] = region.image(best, np.int16)
+    maps["status"] = region.image(status, np.uint8)
+    for column, name in enumerate(names):
+        for measure, values in verdict.measures.items():
+            maps[f"model-{file_safe(name)}_{measure}"] = region.image(values[:, column])
+
+    def sections() -> "list[Section]":
+        from vbjax.imaging.report.best_models import best_model_section, each_model_section
+
         return [
-            Section("Best model", text, [winner], [["number", "model", region.nouns], *wins]),
-            Section("Each model", methods, each),
+            best_model_section(region, names, best, evidence),
+            each_model_section(region, names, verdict.measures, len(subjects)),
         ]
 
-    notes = [f"Model {i}, {name}, is best at {count:,} {region.nouns}." for i, name, count in wins]
-    return ImageResults(
-        maps, {"models": list(models)}, notes, "Comparison of models", region, status, sections
-    )
+    notes = [
+        f"Model {number}, {name}, is best at {np.sum(best == number):,} {region.nouns}."
+        for number, name in enumerate(names, 1)
+    ]
+    title = "Comparison of models"
+    return ImageResults(maps, {"models": names}, notes, title, region, status, sections)
 
 
-def _pair_subjects(models: Mapping[str, Sequence[str]]) -> list[list[Stored]]:
-    """Each subject's folder for every model: by label, else by the data, else in order."""
-    cohorts = {name: identify([Stored(path) for path in paths]) for name, paths in models.items()}
-    counts = {name: len(cohort) for name, cohort in cohorts.items()}
-    if max(counts.values()) == 1:
-        return [[cohort[0].results for cohort in cohorts.values()]]
-    for cohort in cohorts.values():
-        check_distinct(cohort)
-    for attribute in ("key", "data"):
-        found = [{getattr(s, attribute): s.results for s in cohort} for cohort in cohorts.values()]
-        distinct = [len(own) for own in found] == list(counts.values()) and None not in found[0]
-        if distinct and all(own.keys() == found[0].keys() for own in found):
-            return [[own[key] for own in found] for key in sorted(found[0])]
-    _refuse_absent(cohorts)
-    if len(set(counts.values())) > 1:
-        raise InputError(f"Give at least two models, each with as many folders, not {counts}.")
-    return [[subject.results for subject in row] for row in zip(*cohorts.values(), strict=True)]
+def _check_folders(subjects: Sequence[Sequence[Stored]], evidence: str) -> None:
+    """Check each subject's folders against one another, and then each model's."""
+    for folders in subjects:
+        require_same_evidence(folders, evidence)
+    if len(subjects) > 1:
+        for folders_of_model in zip(*subjects, strict=True):
+            check_coverage(folders_of_model, lambda folder: [_evidence_map(folder, evidence)])
 
 
-def _refuse_absent(cohorts: Mapping[str, Sequence[Subject]]) -> None:
-    """Where all folders have labels, refuse a model that lacks another's subject."""
-    labels = {subject.key: subject.label for cohort in cohorts.values() for subject in cohort}
-    if None in labels:
-        return
-    for model, cohort in cohorts.items():
-        present = {subject.key for subject in cohort}
-        if absent := [label for key, label in labels.items() if key not in present]:
-            raise InputError(
-                f"The model {model!r} has no folder for {listing(absent)}. Give every model the "
-                "same subjects."
-            )
+def _evidence_map(folder: Stored, evidence: str) -> str:
+    """The name of the map that holds this kind of evidence."""
+    if evidence == "cvlme":
+        return "cvlme"
+    # Only the adjusted free energy pays for the parameters that were held as points.
+    return "adjusted_free_energy" if folder.find("adjusted_free_energy") else "free_energy"
 
 
-def _require_comparable(folders: Sequence[Stored], evidence: str) -> None:
-    """Refuse one subject's results unless their evidences are of the same thing."""
-    first = folders[0]
-    for folder in folders:
-        record, pair = folder.record, f"{first.folder} and {folder.folder}"
-        if "info" not in record:
-            raise InputError(
-                f"{folder.folder} holds no fit. Give results of vbjax glm or vbjax fit."
-            )
-        if record["info"]["data"] != first.record["info"]["data"]:
-            raise InputError(
-                f"{pair} come from different data. Fit both to the same runs, with the same mask, "
-                "smoothing, scaling and censored scans."
-            )
-        if evidence == "cvlme" and not folder.find("cvlme"):
-            why = record.get("no_cvlme") or "Only vbjax glm makes one; try --evidence free-energy."
-            raise InputError(f"{folder.folder} has no cvLME. {why}")
-        if evidence == "cvlme" and record["confounds"] != first.record["confounds"]:
-            raise InputError(
-                f"{pair} had different confounds projected out of their cvLME. Fit both with the "
-                "same confounds and high-pass filter."
-            )
-    if evidence != "cvlme":
-        require_comparable({str(folder.folder): folder.record["info"] for folder in folders})
+def _read_evidence(
+    folders: Sequence[Stored], evidence: str, region: Region
+) -> list[Float[np.ndarray, " voxels"]]:
+    """One subject's log evidence for each model."""
+    images = (folder.load(_evidence_map(folder, evidence)) for folder in folders)
+    return [image.read(region.indices)[0] for image in images]
+
+
+def _compare_in_one_subject(
+    names: Sequence[str], log_evidence: Float[np.ndarray, "models voxels"]
+) -> _Verdict:
+    comparison = compare(dict(zip(names, log_evidence, strict=True)))
+    measures = {
+        "probability": comparison.probability,
+        "log_bayes_factor": comparison.log_bayes_factor,
+    }
+    return _Verdict(comparison.probability, measures)
+
+
+def _compare_in_group(
+    names: Sequence[str],
+    log_evidence: Float[np.ndarray, "subjects models voxels"],
+    options: BatchOptions,
+) -> _Verdict:
+    by_model = {name: log_evidence[:, column].T for column, name in enumerate(names)}
+    group = group_selection(by_model, **options)
+    measures = {
+        "frequency": group.frequency,
+        "exceedance": group.exceedance,
+        "protected_exceedance": group.protected_exceedance,
+    }
+    return _Verdict(group.frequency, measures, group.omnibus_risk)

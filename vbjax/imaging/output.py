@@ -1,12 +1,14 @@
-"""What an analysis of images gives: maps, a record of how they were made, and a report."""
+"""The results of an analysis of images, in memory and in a folder."""
 
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, ParamSpec
+from typing import TYPE_CHECKING, Any, ParamSpec
 
 import numpy as np
+from jaxtyping import Integer
+from nibabel.filebasedimages import FileBasedImage
 
 from vbjax.errors import InputError
 from vbjax.files.atomic import PathLike
@@ -16,27 +18,62 @@ from vbjax.imaging.io.images import Image, load_image
 from vbjax.imaging.io.maps import write_maps
 from vbjax.imaging.warning_log import WarningLog, logging_warnings
 
+if TYPE_CHECKING:
+    from vbjax.imaging.report.page import Section
+
 Arguments = ParamSpec("Arguments")
 
 
 @dataclass(frozen=True, repr=False)
 class ImageResults:
-    """`maps` holds nibabel images under the names of their files. `notes` says what was chosen."""
+    """The maps of an analysis of images, with a record of how they were made.
 
-    maps: dict[str, Any]
+    Attributes:
+        maps: nibabel images, under the names of their files without the suffix. They are 0
+            outside the mask, and NaN where a fit failed.
+        record: What `record.json` will hold, such as the `arguments` and the `warnings`.
+        notes: Sentences on what was chosen for you, and on what needs a second look.
+
+    Examples:
+        >>> import nibabel as nib
+        >>> import numpy as np
+        >>> import vbjax as vb
+        >>> image = nib.Nifti1Image(np.arange(6.0).reshape(2, 1, 1, 3), np.eye(4))
+        >>> def energy(params, data):
+        ...     return -0.5 * ((data["y"] - params["level"]) ** 2).sum()
+        >>> results = vb.fit_image(energy, image, init={"level": 0.0}, check=False)
+        >>> list(results.maps)
+        ['level_mean', 'level_sd', 'free_energy', 'status']
+        >>> results.record["warnings"]
+        []
+    """
+
+    maps: dict[str, FileBasedImage]
     record: dict[str, Any]
     notes: list[str]
     _title: str
     _region: Region
-    _status: np.ndarray
-    _sections: Callable[[], Sequence[Any]] = field(compare=False)
+    _status: Integer[np.ndarray, " items"]
+    # A function, so that nothing is drawn unless a report is written.
+    _sections: "Callable[[], Sequence[Section]]" = field(compare=False)
 
     def save(self, folder: PathLike, *, overwrite: bool = False, report: bool = True) -> None:
-        """Write the maps, `record.json` and `report.html`."""
+        """Write the maps, `record.json` and `report.html`.
+
+        Args:
+            folder: Where to write them. It is made if need be.
+            overwrite: Replace earlier results there. Other files are left alone.
+            report: False leaves out `report.html`.
+
+        Raises:
+            InputError: If the folder holds earlier results and `overwrite` is false, or if
+                another job is writing to it.
+        """
         with claim_folder(folder, overwrite):
             self._write(folder, overwrite, report)
 
     def _write(self, folder: PathLike, overwrite: bool, report: bool) -> None:
+        """Write into a folder that the caller has claimed."""
         record = self.record | {"notes": self.notes}
         with (
             logging_warnings(record.get("warnings", [])) as log,
@@ -49,13 +86,21 @@ class ImageResults:
             record["warnings"] = log.messages
 
     def _write_report(self, folder: Path, log: WarningLog) -> None:
-        from vbjax.imaging.report.page import Section, write_report
+        from vbjax.imaging.report.page import write_report
 
-        given = self.record.get("arguments", {}).items()
-        rows = [[k, " ".join(map(str, v)) if isinstance(v, list) else v] for k, v in given if v]
+        write_report(folder, self._title, lambda: [*self._sections(), self._inputs_section()], log)
+
+    def _inputs_section(self) -> "Section":
+        """The section with the notes, and with the arguments that have a value."""
+        from vbjax.imaging.report.page import Section
+
+        table: list[list[object]] = [["argument", "value"]]
+        for name, value in self.record.get("arguments", {}).items():
+            if value:
+                shown = " ".join(map(str, value)) if isinstance(value, list) else value
+                table.append([name, shown])
         notes = [*self.notes, *self.record.get("model_file_notes", [])]
-        inputs = Section("Inputs", " ".join(notes), table=[["argument", "value"], *rows])
-        write_report(folder, self._title, lambda: [*self._sections(), inputs], log)
+        return Section("Inputs", " ".join(notes), table=table)
 
 
 def records_warnings(
@@ -73,19 +118,24 @@ def records_warnings(
 
 
 class Stored:
-    """A folder of finished results."""
+    """A folder of finished results, and its record."""
 
     def __init__(self, folder: PathLike) -> None:
-        self.folder, self.record = Path(folder), read_record(folder)
+        self.folder = Path(folder)
+        self.record = read_record(folder)
 
     def find(self, name: str) -> Path | None:
-        """The file of one map."""
-        files = (name + suffix for suffix in MAP_SUFFIXES)
-        return next((self.folder / file for file in files if file in self.record["files"]), None)
+        """The file of one map, or None if there is no such map."""
+        for suffix in MAP_SUFFIXES:
+            # The record is asked, since the folder may also hold files of the user's.
+            if name + suffix in self.record["files"]:
+                return self.folder / (name + suffix)
+        return None
 
     def load(self, name: str) -> Image:
-        """One map."""
-        if (path := self.find(name)) is None:
+        """Read one map, which must be there."""
+        path = self.find(name)
+        if path is None:
             raise InputError(f"{self.folder} has no map {name}. Make it again with one.")
         return load_image(path)
 
@@ -93,9 +143,12 @@ class Stored:
 def common_region(folders: Sequence[Stored]) -> Region:
     """The voxels that lie within every folder's mask."""
     statuses = [folder.load("status") for folder in folders]
+    first = statuses[0]
     for status in statuses:
-        require_same_space(statuses[0].name, statuses[0].space, status.name, status.space)
-    indices = np.flatnonzero(np.all([status.read()[0] > 0 for status in statuses], axis=0))
+        require_same_space(first.name, first.space, status.name, status.space)
+    # The status is NOT_FITTED, which is 0, outside the mask and nowhere else.
+    masks = [status.read()[0] > 0 for status in statuses]
+    indices = np.flatnonzero(np.all(masks, axis=0))
     if not indices.size:
         raise InputError("The folders' masks have no voxel in common. Fit them within one mask.")
-    return Region(statuses[0].space, indices)
+    return Region(first.space, indices)

@@ -1,113 +1,202 @@
-"""Pictures of maps, for reports."""
+"""Draw maps for reports."""
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
+from jaxtyping import Float, Integer, Real
 from matplotlib import colormaps
-from matplotlib.colors import ListedColormap
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from vbjax.core.status import Status
 from vbjax.imaging.io.geometry import Parcels, Region, Volume
 
 MOST_SLICES = 9
-STATUS_COLOURS = (
-    "#dddddd",
-    "#009e73",
-    "#56b4e9",
-    "#f0e442",
-    "#e69f00",
-    "#cc79a7",
-    "#d55e00",
-    "#000000",
-)
+PANEL_WIDTH = 3.7
+WIDE_PANEL_WIDTH = 5.5
+BLANK_COLOUR = "#f0f0f0"
+STATUS_COLOURS = {
+    Status.NOT_FITTED: "#dddddd",
+    Status.CONVERGED: "#009e73",
+    Status.BOUNDARY: "#56b4e9",
+    Status.MAX_ITERATIONS: "#f0e442",
+    Status.STALLED: "#e69f00",
+    Status.INDEFINITE: "#cc79a7",
+    Status.NON_FINITE: "#d55e00",
+    Status.BAD_DATA: "#000000",
+}
 
 
-def panels(count: int, columns: int = 3, height: float = 3.0) -> tuple[Figure, list[Any]]:
-    """A figure with `count` axes in rows."""
+class ColourLimits(NamedTuple):
+    """The values at the two ends of a colour scale."""
+
+    low: float
+    high: float
+
+
+def panels(count: int, columns: int = 3, height: float = 3.0) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` axes in rows. `height` is that of one row, in inches."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(3.7 * columns, height * rows), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    figure = Figure(figsize=(PANEL_WIDTH * columns, height * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, number) for number in range(1, count + 1)]
+
+
+def wide_panel() -> tuple[Figure, Axes]:
+    """A figure with one axes, and room for long labels on its colour bar."""
+    figure, (ax,) = panels(1)
+    figure.set_figwidth(WIDE_PANEL_WIDTH)
+    return figure, ax
 
 
 def map_figure(
-    region: Region, maps: Mapping[str, np.ndarray], shared: int = 0, **style: Any
+    region: Region,
+    maps: Mapping[str, Real[np.ndarray, " items"]],
+    limits: Mapping[str, ColourLimits] | None = None,
 ) -> Figure:
-    """One panel for each map. The first `shared` have the same colour scale."""
+    """A figure with a panel for each map, under its title.
+
+    `limits` gives colour scales by title. Any other map is scaled to its own values.
+    """
+    limits = limits or {}
     figure, axes = panels(len(maps))
-    common = colour_limits(np.array(list(maps.values())[:shared]))
-    for index, (ax, (title, values)) in enumerate(zip(axes, maps.items(), strict=True)):
-        limits = common if index < shared else colour_limits(values)
-        figure.colorbar(draw_map(ax, region, values, **limits | style), ax=ax, shrink=0.8)
+    for ax, (title, values) in zip(axes, maps.items(), strict=True):
+        low, high = limits.get(title) or colour_limits(values)
+        drawn = draw_map(ax, region, values, vmin=low, vmax=high)
+        figure.colorbar(drawn, ax=ax, shrink=0.8)
         ax.set_title(title)
     return figure
 
 
 def category_figure(
-    region: Region, codes: np.ndarray, names: Sequence[str], colours: Any = None
+    region: Region,
+    codes: Real[np.ndarray, " items"],
+    names: Sequence[str],
+    colours: Sequence[str] | None = None,
 ) -> Figure:
-    """A map whose `codes` count through the `names`."""
-    figure, (ax,) = panels(1)
-    figure.set_figwidth(5.5)
-    usual = colormaps["tab10"] if len(names) <= 10 else colormaps["turbo"].resampled(len(names))
-    listed = ListedColormap(colours or usual(np.arange(len(names))))
-    drawn = draw_map(ax, region, codes, cmap=listed, vmin=-0.5, vmax=len(names) - 0.5)
-    figure.colorbar(drawn, ax=ax).set_ticks(range(len(names)), labels=names)
+    """A map of categories. The `codes` are positions in `names`, or NaN for a blank."""
+    figure, ax = wide_panel()
+    count = len(names)
+    palette = ListedColormap(colours) if colours else _distinct_colours(count)
+    # With these limits, each code lies in the middle of its own band of the colour bar.
+    drawn = draw_map(ax, region, codes, palette, vmin=-0.5, vmax=count - 0.5)
+    figure.colorbar(drawn, ax=ax).set_ticks(range(count), labels=names)
     return figure
 
 
-def status_figure(region: Region, status: np.ndarray) -> Figure:
-    """The status of each fit."""
-    return category_figure(region, status, [s.name for s in Status], STATUS_COLOURS)
+def status_figure(region: Region, status: Integer[np.ndarray, " items"]) -> Figure:
+    """A map of the status of each fit."""
+    names = [code.name for code in Status]
+    colours = [STATUS_COLOURS[code] for code in Status]
+    return category_figure(region, status, names, colours)
 
 
-def colour_limits(values: np.ndarray) -> dict[str, Any]:
-    """A colour scale that a few extreme values do not spoil."""
+def colour_limits(values: Real[np.ndarray, "..."]) -> ColourLimits:
+    """The 1st and 99th percentile, so that a few extreme values do not spoil the scale."""
     finite = values[np.isfinite(values)]
-    low, high = np.percentile(finite, [1, 99]) if finite.size else (0, 1)
-    return {"vmin": low, "vmax": high}
+    if not finite.size:
+        return ColourLimits(0, 1)
+    low, high = np.percentile(finite, [1, 99])
+    return ColourLimits(low, high)
 
 
 def draw_map(
-    ax: Any, region: Region, values: np.ndarray, cmap: Any = "viridis", **limits: Any
-) -> Any:
-    """Slices of a volume. Vertices and parcels have no geometry here, so they go by number."""
-    if isinstance(region.space, Parcels):
+    ax: Axes,
+    region: Region,
+    values: Real[np.ndarray, " items"],
+    cmap: str | Colormap = "viridis",
+    *,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    norm: Normalize | None = None,
+) -> ScalarMappable:
+    """Draw a map, and return what its colour bar is made from.
+
+    A volume is shown as slices. The files of vertices and parcels hold no geometry, so their values
+    are plotted against their numbers. The colour arguments are matplotlib's.
+    """
+    space = region.space
+    if isinstance(space, Volume):
+        mosaic = _mosaic(_cropped_volume(region, values), space)
+        palette = colormaps[cmap] if isinstance(cmap, str) else cmap
+        ax.set_axis_off()
+        return ax.imshow(
+            mosaic.picture,
+            palette.with_extremes(bad=BLANK_COLOUR),
+            aspect=mosaic.aspect,
+            interpolation="nearest",
+            vmin=vmin,
+            vmax=vmax,
+            norm=norm,
+        )
+    if isinstance(space, Parcels):
         ax.set_xlabel("parcel")
         ax.locator_params(axis="x", integer=True)
-        return ax.scatter(region.indices, values, c=values, s=16, cmap=cmap, **limits)
-    if not isinstance(region.space, Volume):
+        dot_size = 16
+    else:
         ax.set_xlabel("vertex")
-        return ax.scatter(region.indices, values, c=values, s=4, cmap=cmap, **limits)
-    full = region.fill(values.astype(float), np.nan).reshape(region.space.shape, order="F")
-    inside = np.unravel_index(region.indices, region.space.shape, order="F")
-    picture, aspect = _mosaic(
-        full[tuple(slice(i.min(), i.max() + 1) for i in inside)], region.space
+        dot_size = 4
+    return ax.scatter(
+        region.indices, values, c=values, s=dot_size, cmap=cmap, vmin=vmin, vmax=vmax, norm=norm
     )
-    colours = (colormaps[cmap] if isinstance(cmap, str) else cmap).with_extremes(bad="#f0f0f0")
-    ax.set_axis_off()
-    return ax.imshow(picture, colours, aspect=aspect, interpolation="nearest", **limits)
 
 
-def _mosaic(volume: np.ndarray, space: Volume) -> tuple[np.ndarray, float]:
-    """Slices across the thinnest axis, with right, front and top to the right and up."""
-    sizes = nib.affines.voxel_sizes(space.affine)
+def _distinct_colours(count: int) -> ListedColormap:
+    palette = colormaps["tab10"] if count <= 10 else colormaps["turbo"].resampled(count)
+    return ListedColormap(palette(np.arange(count)))
+
+
+def _cropped_volume(
+    region: Region, values: Real[np.ndarray, " items"]
+) -> Float[np.ndarray, "x y z"]:
+    """The values in the smallest box around the region, with NaN outside the region."""
+    shape = region.space.shape
+    volume = region.fill(values.astype(float), np.nan).reshape(shape, order="F")
+    coordinates = np.unravel_index(region.indices, shape, order="F")
+    box = tuple(slice(along.min(), along.max() + 1) for along in coordinates)
+    return volume[box]
+
+
+class _Mosaic(NamedTuple):
+    """Slices side by side. `aspect` is the height of a voxel in them over its width."""
+
+    picture: Float[np.ndarray, "rows columns"]
+    aspect: float
+
+
+def _mosaic(volume: Float[np.ndarray, "x y z"], space: Volume) -> _Mosaic:
+    """Slice across the thinnest axis. Right, front and top point to the right and up."""
+    voxel_sizes = nib.affines.voxel_sizes(space.affine)
     orientation = nib.io_orientation(space.affine)
+    # A singular affine leaves some axis without a direction, which nibabel gives as NaN.
     if np.isfinite(orientation).all():
-        volume, sizes = (
-            nib.apply_orientation(volume, orientation),
-            sizes[np.argsort(orientation[:, 0])],
-        )
-    across = 2 - int(np.argmin(volume.shape[::-1]))
-    slices, (width, height) = np.moveaxis(volume, across, 0), np.delete(sizes, across)
+        volume = nib.apply_orientation(volume, orientation)
+        new_axes = orientation[:, 0]
+        voxel_sizes = voxel_sizes[np.argsort(new_axes)]
+
+    # The search runs backwards, so that a tie gives axial slices.
+    thinnest = 2 - int(np.argmin(volume.shape[::-1]))
+    slices = np.moveaxis(volume, thinnest, 0)
     count = min(len(slices), MOST_SLICES)
-    chosen = slices[((np.arange(count) + 0.5) * len(slices) / count).astype(int)]
-    side = math.ceil(math.sqrt(count))
-    padding = ((0, -count % side), (0, 1), (0, 1))
-    tiles = np.pad(chosen.swapaxes(1, 2)[:, ::-1], padding, constant_values=np.nan)
-    picture = np.block([list(tiles[row : row + side]) for row in range(0, len(tiles), side)])
-    return picture[:-1, :-1], height / width if width * height > 0 else 1.0
+    positions = (np.arange(count) + 0.5) * len(slices) / count
+    chosen = slices[positions.astype(int)]
+    # A picture's first axis runs downwards, and its second to the right.
+    upright = chosen.swapaxes(1, 2)[:, ::-1]
+
+    width, height = np.delete(voxel_sizes, thinnest)
+    aspect = height / width if width * height > 0 else 1.0
+    return _Mosaic(_tile(upright), aspect)
+
+
+def _tile(pictures: Float[np.ndarray, "count height width"]) -> Float[np.ndarray, "rows columns"]:
+    """Lay pictures out in a near square, with a blank line between neighbours."""
+    columns = math.ceil(math.sqrt(len(pictures)))
+    blank_tiles = -len(pictures) % columns
+    tiles = np.pad(pictures, ((0, blank_tiles), (0, 1), (0, 1)), constant_values=np.nan)
+    rows = [list(tiles[first : first + columns]) for first in range(0, len(tiles), columns)]
+    return np.block(rows)[:-1, :-1]

@@ -1,4 +1,4 @@
-"""One self-contained HTML page of sections, figures and tables. Users' text stays text."""
+"""Write sections of text, figures and tables as one self-contained HTML page."""
 
 import base64
 import io
@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import matplotlib
 import numpy as np
+from jaxtyping import Integer
 from matplotlib.figure import Figure
 
 from vbjax._version import __version__
@@ -27,49 +27,60 @@ class Section:
     title: str
     text: str = ""
     figures: Sequence[Figure] = field(default_factory=list)
-    table: Sequence[Sequence[Any]] = field(default_factory=list)
+    table: Sequence[Sequence[object]] = field(default_factory=list)
 
 
 def write_report(
     folder: Path, title: str, make_sections: Callable[[], Sequence[Section]], log: WarningLog
 ) -> None:
-    """Write `report.html`, with the warnings in `log` at its top."""
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters.update(cell=_cell)
-    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    """Write `report.html`, with the warnings in `log` at its top.
+
+    Users' names appear in the page and its figures, and are never read as HTML or as TeX. The
+    sections are made here, since matplotlib reads those settings when a figure is made.
+    """
     with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}):
         sections = make_sections()
         # Drawing may warn too, so it comes before the warnings are read.
-        pictures = [[_png(figure) for figure in section.figures] for section in sections]
-    page = environment.from_string(template).render(
+        pictures = [list(map(_base64_png, section.figures)) for section in sections]
+    page = _template().render(
         title=title,
         sections=sections,
         pictures=pictures,
         warnings=log.messages,
         version=__version__,
     )
+    # A file name that is not valid UTF-8 holds surrogates, which cannot be encoded.
     (folder / "report.html").write_text(page, "utf-8", errors="backslashreplace")
 
 
-def status_section(region: Region, status: np.ndarray) -> Section:
-    """Counts by status, what each means, and where they lie."""
-    rows = [
-        [s.name, n, f"{n / status.size:.1%}", s.message] for s, n in count_statuses(status).items()
-    ]
+def status_section(region: Region, status: Integer[np.ndarray, " items"]) -> Section:
+    """The section that counts the fits by status, says what each means, and shows where."""
+    table: list[list[object]] = [["status", "count", "share", "meaning"]]
+    for code, count in count_statuses(status).items():
+        table.append([code.name, count, f"{count / status.size:.1%}", code.message])
     text = "Where a fit failed, the other maps hold NaN."
-    table: list[Any] = [["status", "count", "share", "meaning"], *rows]
     return Section("Status", text, [status_figure(region, status)], table)
 
 
-def _png(figure: Figure) -> str:
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters["cell"] = _format_cell
+    source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    return environment.from_string(source)
+
+
+def _base64_png(figure: Figure) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=90, metadata={"Software": None})
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def _cell(value: Any) -> str:
+def _format_cell(value: object) -> str:
+    # A bool is also an int, so it is tested first.
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
         return f"{value:.4g}"
-    return f"{value:,}" if isinstance(value, int | np.integer) else str(value)
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    return str(value)
