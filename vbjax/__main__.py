@@ -1,4 +1,4 @@
-"""`python -m vbjax`."""
+"""Run the `vbjax` command as `python -m vbjax`."""
 
 import sys
 

@@ -61,9 +61,10 @@ def _run(arguments: Namespace) -> bool:
         claim_folder(arguments.out, arguments.overwrite, _folders_read(arguments)),
     ):
         results = importlib.import_module(f"vbjax.cli.{arguments.command}").run(arguments)
-        from vbjax.cli.output import write_results
+        from vbjax.cli.output import has_usable_fit, write_results
 
-        return write_results(arguments, results, log.messages)
+        write_results(arguments, results, log.messages)
+        return has_usable_fit(results)
 
 
 def _folders_read(arguments: Namespace) -> list[str]:

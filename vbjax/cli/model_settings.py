@@ -1,4 +1,7 @@
-"""Which names of a model file are settings of the fit. None of them is dropped in silence."""
+"""Find the settings of the fit among the names that a model file defines.
+
+No setting is dropped in silence: each is passed on, refused, or pointed out.
+"""
 
 import ast
 import difflib
@@ -6,7 +9,7 @@ import importlib.util
 import inspect
 import symtable
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from vbjax.batch.options import BatchFitOptions
@@ -15,7 +18,7 @@ from vbjax.errors import FitWarning, InputError
 from vbjax.nonlinear.model import Model
 
 DEFINITIONS = ("model", "energy", "samples")
-"""What the command itself reads."""
+"""The names that the command itself reads."""
 
 ALWAYS_SETTINGS = ("init", "method", "blocks", "point")
 """These are settings even if the file's own code reads them too."""
@@ -55,32 +58,33 @@ class FileSettings(NamedTuple):
     notes: list[str]
 
 
-def read_settings(path: str, source: bytes, names: Mapping[str, Any]) -> FileSettings:
-    """Sort the `names` that running `source` defined.
+def read_settings(path: str, source: bytes, names: Mapping[str, object]) -> FileSettings:
+    """Pick the settings out of the `names` that running `source` defined.
 
-    A name that the file's own code reads, such as the `step` of an integrator, is its variable.
+    A name that the file's own code reads, such as the `step` of an integrator, is a variable of
+    that code, and no setting.
     """
-    nodes = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Name)]
-    assigned = {node.id for node in nodes if isinstance(node.ctx, ast.Store)}
-    read = _globals_read(source, path)
-    of_model = _keywords(Model.fit_batch)
-    of_energy = _keywords(fit_batch)
     is_model = isinstance(names.get("model"), Model)
-    allowed = of_model if is_model else of_energy
-    known = of_model | of_energy | {*DEFINITIONS}
+    model_settings = _settings_of(Model.fit_batch)
+    energy_settings = _settings_of(fit_batch)
+    allowed = model_settings if is_model else energy_settings
+    known = model_settings | energy_settings | set(DEFINITIONS)
+    # An imported name is not assigned, and is no attempt at a setting.
+    assigned = _names_assigned(source)
+    variables = _globals_read(source, path) - (allowed & set(ALWAYS_SETTINGS))
 
-    found = FileSettings({}, [])
+    settings = FileSettings(keywords={}, notes=[])
     for name, value in names.items():
         if name in DEFINITIONS or inspect.ismodule(value):
             continue
-        if name in read and not (name in ALWAYS_SETTINGS and name in allowed):
+        if name in variables:
             if name in allowed:
-                found.notes.append(
+                settings.notes.append(
                     f"{path} uses {name} in its own code, so it is not taken as a setting of the "
                     "fit. To set that, give the code's variable another name."
                 )
         elif name in allowed:
-            found.keywords[name] = value
+            settings.keywords[name] = value
         elif name in REMEDIES:
             if name in assigned:
                 raise InputError(f"{path} sets {name}, which a model file cannot. {REMEDIES[name]}")
@@ -88,26 +92,43 @@ def read_settings(path: str, source: bytes, names: Mapping[str, Any]) -> FileSet
             owner = "an energy" if is_model else "a vbjax.Model"
             raise InputError(f"{path} sets {name}, which only {owner} takes. Remove or rename it.")
         elif name in assigned or inspect.isfunction(value):
-            unset = known - names.keys()
-            for meant in difflib.get_close_matches(name.lower(), unset, 1, NEAR_MISS):
-                hint = f"{path} defines {name}, which nothing uses. Did you mean {meant}?"
-                warnings.warn(hint, FitWarning, stacklevel=2)
-    return found
+            _warn_of_near_miss(path, name, unset=known - names.keys())
+    return settings
 
 
-def _keywords(function: Any) -> set[str]:
+def _warn_of_near_miss(path: str, name: str, unset: set[str]) -> None:
+    """Warn if an unused name looks like that of a setting which the file leaves `unset`."""
+    for meant in difflib.get_close_matches(name.lower(), unset, n=1, cutoff=NEAR_MISS):
+        hint = f"{path} defines {name}, which nothing uses. Did you mean {meant}?"
+        warnings.warn(hint, FitWarning, stacklevel=3)
+
+
+def _settings_of(function: Callable[..., object]) -> set[str]:
     """The arguments of a `fit_batch` that a model file may give."""
-    parameters = inspect.signature(function).parameters.values()
-    names = {p.name for p in parameters if p.kind is not p.VAR_KEYWORD}
-    return (names | BatchFitOptions.__annotations__.keys()) - {"self", *DEFINITIONS, *REMEDIES}
+    names = set(BatchFitOptions.__annotations__)
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.kind is not parameter.VAR_KEYWORD:
+            names.add(parameter.name)
+    return names - {"self", *DEFINITIONS, *REMEDIES}
+
+
+def _names_assigned(source: bytes) -> set[str]:
+    """The names to which the file assigns a value, in any scope."""
+    return {
+        node.id
+        for node in ast.walk(ast.parse(source))
+        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+    }
 
 
 def _globals_read(source: bytes, path: str) -> set[str]:
-    """The file's names that its code reads. A function's local variable is another name."""
+    """The file's global names that its code reads. A local variable of that name does not count."""
     read = set()
     scopes = [symtable.symtable(importlib.util.decode_source(source), path, "exec")]
     while scopes:
         scope = scopes.pop()
         scopes += scope.get_children()
-        read |= {s.get_name() for s in scope.get_symbols() if s.is_referenced() and s.is_global()}
+        for symbol in scope.get_symbols():
+            if symbol.is_referenced() and symbol.is_global():
+                read.add(symbol.get_name())
     return read
