@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import vbjax as vb
-from vbjax.cli import compare
+from vbjax.cli.commands import compare
 from vbjax.cli.main import main
 from vbjax.imaging.warning_log import logging_warnings
 

@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 from jax.scipy.stats import norm
 
-from vbjax.cli.job import job_options
+from vbjax.cli.flags import job_options
 from vbjax.imaging.io.geometry import Region
 from vbjax.imaging.io.images import Voxels, load_image, load_region
 from vbjax.imaging.io.maps import posterior_maps, usable_only

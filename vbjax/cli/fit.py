@@ -14,7 +14,7 @@ import numpy as np
 from vbjax.batch.chunks import run_chunks
 from vbjax.batch.items import Source
 from vbjax.batch.kernels import array_kernel
-from vbjax.cli.job import job_options
+from vbjax.cli.flags import job_options
 from vbjax.cli.model_file import faults_by_line, load_model_file
 from vbjax.core.fingerprint import checksums, digest
 from vbjax.errors import FitWarning, InputError

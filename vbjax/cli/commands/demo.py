@@ -1,0 +1,24 @@
+"""`vbjax demo`: fit a simulated phantom."""
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING
+
+from vbjax.cli.flags import add_job_flags, add_output_flags
+
+if TYPE_CHECKING:
+    from vbjax.imaging.output import ImageResults
+
+SUMMARY = "simulate a phantom, fit it, and show the truth beside it"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the flags."""
+    add_output_flags(parser, default_out="vbjax-demo")
+    add_job_flags(parser)
+
+
+def run(arguments: Namespace) -> "ImageResults":
+    """Fit the phantom."""
+    from vbjax.cli import demo
+
+    return demo.run(arguments)
