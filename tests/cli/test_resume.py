@@ -24,7 +24,7 @@ KILLER = f"""
 import os, random, signal, time
 from vbjax.cli.cache import use_cache
 use_cache()
-import vbjax.cli.fit
+import vbjax.cli.model_file, vbjax.imaging.voxelwise
 from vbjax.cli.main import main
 
 def run(out, seconds=None):

@@ -1,7 +1,8 @@
 """The results of an analysis of images, in memory and in a folder."""
 
 import functools
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ParamSpec
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Integer
 from nibabel.filebasedimages import FileBasedImage
 
+from vbjax.core.types import Json
 from vbjax.errors import InputError
 from vbjax.files.atomic import PathLike
 from vbjax.files.folders import claim_folder, read_record, writing_results
@@ -115,6 +117,23 @@ def records_warnings(
         return replace(results, record=results.record | {"warnings": log.messages})
 
     return recording
+
+
+def describe_argument(value: object) -> Json:
+    """An argument as a record can hold it. Arrays, tables and functions are only named."""
+    if isinstance(value, Mapping):
+        return {str(key): describe_argument(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe_argument(entry) for entry in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, slice):
+        return repr(value)
+    return f"a {type(value).__name__} in memory"
 
 
 class Stored:

@@ -1,84 +1,237 @@
-"""Fit a model or an energy at every voxel, with the check of the Gaussian."""
+"""`fit_image`: fit a model or an energy at every voxel of an image.
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any
+`voxel_inputs` reads its arguments, and `voxel_batch` runs the fits.
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
+from jaxtyping import Float, UInt64
 
-from vbjax.batch import checkpoints
-from vbjax.batch.options import CheckpointFolder
-from vbjax.energy.batched import fit_batch
-from vbjax.engine.multistart import SAME_OPTIMUM
-from vbjax.files.store import DamagedFileError, read_store
+from vbjax.batch.chunks import run_chunks
+from vbjax.batch.items import Source
+from vbjax.batch.kernels import array_kernel
+from vbjax.batch.options import BatchFitOptions, split_options
+from vbjax.core.fingerprint import checksums, digest
+from vbjax.core.layout import Names
+from vbjax.core.types import GivenParams
+from vbjax.errors import InputError, unknown_name
 from vbjax.imaging.io.images import Voxels
+from vbjax.imaging.io.maps import posterior_maps
+from vbjax.imaging.output import ImageResults, describe_argument, records_warnings
+from vbjax.imaging.voxel_batch import ModelOrEnergy, VoxelData, fit_voxels
+from vbjax.imaging.voxel_inputs import MaskedImage, explaining_inputs
 from vbjax.nonlinear.model import Model
 from vbjax.nonlinear.result import ModelFit
 from vbjax.results.fit import Fit
 
-Subject = Model | Callable[..., Any]
+if TYPE_CHECKING:
+    from vbjax.imaging.report.page import Section
+
+ONLY_FOR_MODELS = ("method", "curvature", "prior_mean", "missing")
+ONLY_FOR_ENERGIES = ("blocks", "point")
+
+_NO_AXES = "An image has an entry for each voxel, and anything else is shared. Drop it."
+REMEDIES = {
+    "Y": "The data are the argument image.",
+    "data": "The data are the argument image. Give the others as inputs.",
+    "in_axes": _NO_AXES,
+    "input_axes": _NO_AXES,
+    "init_axes": _NO_AXES,
+    "out": "Call save(folder) on the results.",
+}
+"""The arguments of `fit_batch` and of the command that `fit_image` lacks, and what to do."""
 
 
-def fit_voxels(subject: Subject, data: dict[str, Any], **options: Any) -> Fit:
-    """Fit a model or an energy. Entries of `data` that are not `Voxels` are shared."""
-    options.setdefault("check", True)
-    if options["check"] is True and _was_begun_unchecked(options.get("checkpoint")):
-        fit = _fit(subject, data, options | {"check": False})
-        return _check_afterwards(subject, data, options, fit)
-    return _fit(subject, data, options)
+@records_warnings
+def fit_image(
+    model: ModelOrEnergy,
+    image: object,
+    inputs: object = None,
+    *,
+    mask: object = None,
+    samples: object = None,
+    init: Mapping[str, object] | Callable[..., GivenParams] | None = None,
+    blocks: Sequence[Names] | None = None,
+    point: Names | None = None,
+    method: str | None = None,
+    curvature: str | None = None,
+    prior_mean: Mapping[str, object] | None = None,
+    missing: str | None = None,
+    **options: Unpack[BatchFitOptions],
+) -> ImageResults:
+    """Fit a model or an energy at every voxel of an image, as `vbjax fit` does.
 
+    In `inputs`, `init` and `prior_mean`, an image or its path gives each voxel its own value or
+    series. An array, a list, a data frame or the path of a table is shared by all voxels.
 
-def _fit(subject: Subject, data: dict[str, Any], options: dict[str, Any]) -> Fit:
-    axes = {name: 0 if isinstance(value, Voxels) else None for name, value in data.items()}
-    if not isinstance(subject, Model):
-        return fit_batch(subject, data=data, in_axes=axes, **options)
-    inputs = {name: value for name, value in data.items() if name != "y"}
-    del axes["y"]
-    return subject.fit_batch(data["y"], inputs, input_axes=axes, **options)
+    Args:
+        model: A `Model`, or a function `energy(params, data)`. Its `data["y"]` holds one voxel's
+            samples, and the other entries are the `inputs`.
+        image: A path or a nibabel image, or a list of volumes in order. It may also be a surface
+            or a CIFTI file. A voxel's samples lie on every axis after those of space.
+        inputs: A dict of what else the model needs. A `Model` also takes a single input.
+        mask: A path or a nibabel image. Only the voxels where it is not zero are fitted.
+        samples: An index into each voxel's samples, such as `np.s_[:, 0]`.
+        init: A dict of starts, which an energy needs. Or a function of one voxel's data that gives
+            such a dict: `init(data)` for an energy, and `init(y, inputs)` for a `Model`.
+        blocks: For an energy, as in `vbjax.fit`.
+        point: For an energy, as in `vbjax.fit`.
+        method: For a `Model`, "vb" (the default) or "em".
+        curvature: For a `Model`, "gauss-newton" (the default) or "full".
+        prior_mean: For a `Model`, other means for some priors, in unconstrained coordinates: for a
+            `LogNormal`, its `log_mean`.
+        missing: For a `Model`, "omit" leaves out each voxel's NaN samples.
+        **options: Those of `vbjax.fit_batch`, but `check` is on by default. With
+            `keep_cov=False`, a `Model` takes less memory, and its report has no fitted curves.
 
+    Returns:
+        The maps, such as `NAME_mean`, `NAME_sd`, `free_energy` and `status`, and their record.
+        Its `save` writes them with a report. A voxel that cannot be fitted is NaN in the maps.
 
-def _was_begun_unchecked(folder: CheckpointFolder | None) -> bool:
-    """Whether the checkpoint's chunks lack the check, as those of earlier releases do."""
-    for path in folder.path.glob("chunk-*.npz") if folder else ():
-        try:
-            content, _ = read_store(path, checkpoints.FORMAT, checkpoints.FORMAT_VERSION)
-        except DamagedFileError:
-            continue  # the job itself reports it
-        return not _holds(content["result"], "non_gaussianity")
-    return False
+    Raises:
+        InputError: If an image or a table cannot be read, if the images lie on different grids,
+            or if an argument does not suit the model.
 
+    References:
+        Friston et al. (2007), Variational free energy and the Laplace approximation.
 
-def _holds(description: Any, field: str) -> bool:
-    """Whether a stored result has a value for this field, at any depth."""
-    if isinstance(description, list):
-        return any(_holds(item, field) for item in description)
-    if isinstance(description, dict):
-        return description.get(field) is not None or _holds(list(description.values()), field)
-    return False
-
-
-def _check_afterwards(
-    subject: Subject, data: dict[str, Any], options: dict[str, Any], fit: Fit
-) -> Fit:
-    """Add the check to `fit`, from a second fit that starts at its optima and so ends at once.
-
-    That fit also gives the SDs, since such chunks may hold a point's as if all else were known.
+    Examples:
+        >>> import nibabel as nib
+        >>> import numpy as np
+        >>> import vbjax as vb
+        >>> image = nib.Nifti1Image(np.arange(6.0).reshape(2, 1, 1, 3), np.eye(4))
+        >>> def energy(params, data):
+        ...     return -0.5 * ((data["y"] - params["slope"] * data["t"]) ** 2).sum()
+        >>> results = vb.fit_image(energy, image, {"t": [0.0, 1.0, 2.0]}, init={"slope": 0.0})
+        >>> results.maps["slope_mean"].get_fdata().ravel().round(4)
+        array([1. , 2.8])
     """
-    usable = fit.converged
-    if not usable.any():
-        return dataclasses.replace(fit, non_gaussianity=np.full(usable.shape, np.nan))
-    # A failed voxel has no optimum, so it borrows the first usable one's.
-    donors = np.where(usable, np.arange(len(usable)), np.argmax(usable))
-    optima = fit.median if isinstance(fit, ModelFit) else fit.mean
-    dropped = ("checkpoint", "starts", "optimizer", "optimizer_steps", "importance_draws")
-    kept = {name: value for name, value in options.items() if name not in dropped}
-    init = {name: values[donors] for name, values in optima.items()}
-    again = _fit(subject, data, kept | {"init": init, "init_axes": 0})
+    optional = {
+        "init": init,
+        "blocks": blocks,
+        "point": point,
+        "method": method,
+        "curvature": curvature,
+        "prior_mean": prior_mean,
+        "missing": missing,
+    }
+    keywords: dict[str, object] = {
+        name: value for name, value in optional.items() if value is not None
+    }
+    # All that can be checked without the images is checked first, since they are slow to read.
+    _check_model(model, inputs, keywords)
+    _refuse_unknown_options(options)
+    split_options(options)
+    keywords.update(options)
+    given = {"model": model, "image": image, "inputs": inputs, "mask": mask, "samples": samples}
+    arguments = describe_argument(given | keywords)
 
-    same = usable & again.converged
-    for name, mean in fit.mean.items():
-        near = abs(again.mean[name] - mean) <= SAME_OPTIMUM * again.sd[name]
-        same &= near.reshape(len(same), -1).all(axis=1)
-    sd = {name: np.where(same, again.sd[name].T, old.T).T for name, old in fit.sd.items()}
-    factors = np.where(same, again.non_gaussianity, np.nan)
-    return dataclasses.replace(fit, sd=sd, non_gaussianity=factors)
+    masked = MaskedImage.load(image, mask, samples)
+    if inputs is None and not isinstance(model, Model):
+        inputs = {}
+    data = masked.read_data(inputs)
+    if isinstance(init, Mapping):
+        keywords.update(masked.read_starts(init))
+    if isinstance(prior_mean, Mapping):
+        keywords["prior_mean"] = masked.read_prior_means(prior_mean)
+    # Only the bands of the report's curves need covariances, and an energy has no curve.
+    keywords.setdefault("keep_cov", isinstance(model, Model))
+
+    with explaining_inputs(inputs, data):
+        fit = fit_voxels(model, data, keywords)
+    return _as_results(model, masked, data, fit, arguments, bool(keywords["keep_cov"]))
+
+
+def _check_model(model: object, inputs: object, keywords: Iterable[str]) -> None:
+    """Refuse what is no model, and the arguments that its kind does not take."""
+    if isinstance(model, Model):
+        for name in keywords:
+            if name in ONLY_FOR_ENERGIES:
+                raise InputError(f"Only an energy takes {name}, but model is a Model. Drop it.")
+        return
+    if not callable(model):
+        raise InputError(
+            "model must be a vbjax.Model or a function energy(params, data), "
+            f"not {type(model).__name__}."
+        )
+    for name in keywords:
+        if name in ONLY_FOR_MODELS:
+            raise InputError(
+                f"Only a vbjax.Model takes {name}, but model is an energy. Drop it, or write it "
+                "into the energy."
+            )
+    if "init" not in keywords:
+        raise InputError("An energy needs a start. Give init, such as {'rate': 1.0}.")
+    if inputs is not None and not isinstance(inputs, Mapping):
+        raise InputError(
+            "For an energy, inputs must be a dict, such as {'t': times}, whose entries join "
+            f"data['y']. It is {type(inputs).__name__}."
+        )
+
+
+def _refuse_unknown_options(options: Iterable[str]) -> None:
+    """Refuse an option that `fit_batch` lacks. It may also be a misspelt argument, as `masks`."""
+    arguments = [name for name in inspect.signature(fit_image).parameters if name != "options"]
+    known = [*arguments, *BatchFitOptions.__annotations__]
+    for name in options:
+        if name in REMEDIES:
+            raise InputError(f"fit_image takes no {name}. {REMEDIES[name]}")
+        if name not in known:
+            raise unknown_name("argument", name, known)
+
+
+def _as_results(
+    model: ModelOrEnergy,
+    masked: MaskedImage,
+    data: VoxelData,
+    fit: Fit,
+    arguments: object,
+    has_covariances: bool,
+) -> ImageResults:
+    region = masked.region
+
+    def sections() -> "list[Section]":
+        from vbjax.imaging.report.posteriors import curves_section, fit_sections
+
+        found = fit_sections(fit, region)
+        can_draw_bands = has_covariances and np.any(fit.converged)
+        if isinstance(model, Model) and isinstance(fit, ModelFit) and can_draw_bands:
+            found.append(curves_section(model, fit, region, data))
+        return found
+
+    info = dict(fit.info, data=_digest_data(data.y))
+    return ImageResults(
+        maps=posterior_maps(fit, region),
+        record={"info": info, "command": "fit", "arguments": arguments},
+        notes=fit._notes(),
+        _title=report_title(getattr(model, "__name__", "A model"), masked.image.name),
+        _region=region,
+        _status=np.asarray(fit.status),
+        _sections=sections,
+    )
+
+
+def report_title(model_name: str, image_name: str) -> str:
+    """The heading of the report. Either name may be a path."""
+    return f"{Path(model_name).name} fitted to {Path(image_name).name}"
+
+
+def _digest_data(y: Voxels) -> str:
+    """A digest of the voxels' places and samples, by which `vbjax compare` knows the same data."""
+    sample_count = math.prod(y.image.extent)
+
+    def chunk_checksums(chunk: Float[np.ndarray, "voxels ..."]) -> UInt64[np.ndarray, "voxels 3"]:
+        return checksums(chunk.reshape(len(chunk), -1).T)
+
+    # It is made a chunk at a time, since the image may not fit into memory.
+    sums = run_chunks(
+        lambda: array_kernel(chunk_checksums, sample_count),
+        [Source("y", y, 0)],
+        {"progress": False},
+    )
+    return digest(y.indices, sums)

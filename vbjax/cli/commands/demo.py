@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
-from vbjax.cli.flags import add_job_flags, add_output_flags
+from vbjax.cli.flags import add_job_flags, add_output_flags, job_options
 
 if TYPE_CHECKING:
     from vbjax.imaging.output import ImageResults
@@ -19,6 +19,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> "ImageResults":
     """Fit the phantom."""
-    from vbjax.cli import demo
+    from vbjax.imaging.phantom import fit_phantom
 
-    return demo.run(arguments)
+    return fit_phantom(**job_options(arguments))

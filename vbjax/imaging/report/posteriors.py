@@ -1,119 +1,161 @@
-"""The report of `vbjax fit`: maps, counts by status, and a few voxels' posteriors."""
+"""The sections of the report of `fit_image`: maps, checks, and a few voxels' posteriors."""
 
-from typing import Any
+from types import EllipsisType
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Integer
 from matplotlib.colors import TwoSlopeNorm
 
+from vbjax.core.types import AnyArray
 from vbjax.imaging.io.geometry import Region
-from vbjax.imaging.io.images import Voxels
 from vbjax.imaging.io.maps import usable_only
-from vbjax.imaging.report.figures import draw_map, map_figure, panels
+from vbjax.imaging.report.figures import draw_map, map_figure, panels, wide_panel
 from vbjax.imaging.report.page import Section, status_section
+from vbjax.imaging.voxel_batch import VoxelData
 from vbjax.nonlinear.model import Model
 from vbjax.nonlinear.predictive import Prediction
+from vbjax.nonlinear.result import ModelFit
 from vbjax.plot.fits import band
 from vbjax.results.fit import MOST_NON_GAUSSIANITY, Fit
 from vbjax.results.summary import entries
 
-SHOWN = 12
+MOST_ENTRIES = 12
 """The most entries of the parameters that the report draws."""
+
+LEAST_SHARE = 4
+"""The entries that one parameter may take, however many parameters there are."""
+
+EXAMPLE_QUANTILES = (0.1, 0.5, 0.9)
+
+
+class _Entry(NamedTuple):
+    """One number in a parameter's array, such as "w[1]"."""
+
+    label: str
+    parameter: str
+    position: tuple[EllipsisType | int, ...]
+
+    def of(self, array: Float[AnyArray, "items ..."]) -> Float[np.ndarray, " items"]:
+        """This entry for each item, from an array that is shaped like the parameter."""
+        return np.asarray(array)[self.position]
 
 
 def fit_sections(fit: Fit, region: Region) -> list[Section]:
-    """What the report says of any batch of fits."""
-    sections = [status_section(region, fit.status)]
-    if fit.converged.any():
-        sections.append(_maps(fit, region))
-        if fit.non_gaussianity is not None:
-            sections.append(_gaussianity(fit, region))
-        sections.append(_posteriors(fit, region))
+    """The sections that any batch of fits gets."""
+    sections = [status_section(region, np.asarray(fit.status))]
+    if not np.any(fit.converged):
+        return sections
+    sections.append(_maps_section(fit, region))
+    if fit.non_gaussianity is not None:
+        sections.append(_gaussianity_section(fit, region))
+    sections.append(_posteriors_section(fit, region))
     return sections
 
 
-def curves_section(model: Model, fit: Any, region: Region, data: dict[str, Any]) -> Section:
-    """A few voxels' data, with the fitted curve and its credible band."""
-    items = example_items(fit)
-    few = {k: v[items] if isinstance(v, Voxels) else v for k, v in data.items()}
-    axes = {k: 0 if isinstance(v, Voxels) else None for k, v in data.items() if k != "y"}
-    observed = few.pop("y").reshape(len(items), -1)
-    curves = [
-        part.reshape(observed.shape) for part in model.predict(fit[items], few, input_axes=axes)
-    ]
-    figure, plots = panels(len(items))
-    for ax, item, y, *curve in zip(plots, items, observed, *curves, strict=True):
-        band(Prediction(*curve), y=y, ax=ax)
+def curves_section(model: Model, fit: ModelFit, region: Region, data: VoxelData) -> Section:
+    """The section with a few voxels' data, their fitted curves, and the credible bands."""
+    items = _example_items(fit)
+    observed = data.y[items]
+    curves = model.predict(fit[items], data.inputs_of(items), input_axes=data.input_axes)
+    figure, axes = panels(len(items))
+    for row, (ax, item) in enumerate(zip(axes, items, strict=True)):
+        # Samples that have several axes are drawn as one series.
+        curve = Prediction._make(np.ravel(field[row]) for field in curves)
+        band(curve, y=observed[row].ravel(), ax=ax)
         ax.set(title=region.label(item), xlabel="sample")
-    plots[0].legend()
-    return Section(
-        "Fitted curves", "The 95% band is that of the curve, without the noise.", [figure]
-    )
+    axes[0].legend()
+    text = "The 95% band is that of the curve, without the noise."
+    return Section("Fitted curves", text, [figure])
 
 
-def example_items(fit: Fit) -> np.ndarray:
-    """The usable fits at the 10th, 50th and 90th percentile of the free energy."""
+def _example_items(fit: Fit) -> Integer[np.ndarray, " few"]:
+    """The usable fits at the `EXAMPLE_QUANTILES` of the free energy."""
     usable = np.flatnonzero(fit.converged)
-    ranked = usable[np.argsort(fit.free_energy[usable])]
-    return ranked[np.unique((np.array([0.1, 0.5, 0.9]) * len(ranked)).astype(int))]
+    ranked = usable[np.argsort(np.asarray(fit.free_energy)[usable])]
+    ranks = (np.array(EXAMPLE_QUANTILES) * len(ranked)).astype(int)
+    # Among very few fits, two quantiles can be the same fit.
+    return ranked[np.unique(ranks)]
 
 
-def _shown(fit: Fit) -> list[tuple[str, str, Any]]:
-    return list(entries(fit, fit.mean, max(SHOWN // len(fit.mean), 4)))[:SHOWN]
+def _shown_entries(fit: Fit) -> list[_Entry]:
+    """The first entries of each parameter, so that a large one does not crowd out the others."""
+    share = max(MOST_ENTRIES // len(fit.mean), LEAST_SHARE)
+    return [_Entry._make(entry) for entry in entries(fit, fit.mean, share)][:MOST_ENTRIES]
 
 
-def _maps(fit: Fit, region: Region) -> Section:
-    maps: dict[str, np.ndarray] = {}
-    rows = [["parameter", "25%", "median", "75%", "median SD"]]
-    for label, name, index in _shown(fit):
-        mean, sd = fit.mean[name][index], fit.sd[name][index]
-        maps |= {f"{label}: mean": mean, f"{label}: SD": sd}
-        quartiles = np.percentile(mean[fit.converged], [25, 50, 75])
-        rows.append([label, *quartiles, np.median(sd[fit.converged])])
-    extras = {"free energy": fit.free_energy, "optima": fit.optima, "Pareto k": fit.pareto_k}
-    maps |= {title: values for title, values in extras.items() if values is not None}
-    figure = map_figure(region, {k: usable_only(v, fit.converged) for k, v in maps.items()})
-    text = f"Colours span the 1st to the 99th percentile. Up to {SHOWN} parameters are shown."
-    return Section("Maps", text, [figure], rows)
+def _maps_section(fit: Fit, region: Region) -> Section:
+    usable = np.asarray(fit.converged)
+    maps = {}
+    table: list[list[object]] = [["parameter", "25%", "median", "75%", "median SD"]]
+    for entry in _shown_entries(fit):
+        mean = entry.of(fit.mean[entry.parameter])
+        sd = entry.of(fit.sd[entry.parameter])
+        maps[f"{entry.label}: mean"] = usable_only(mean, usable)
+        maps[f"{entry.label}: SD"] = usable_only(sd, usable)
+        quartiles = np.percentile(mean[usable], [25, 50, 75])
+        table.append([entry.label, *quartiles, np.median(sd[usable])])
+
+    others = {"free energy": fit.free_energy, "optima": fit.optima, "Pareto k": fit.pareto_k}
+    for title, values in others.items():
+        if values is not None:
+            maps[title] = usable_only(np.asarray(values), usable)
+    text = (
+        f"Colours span the 1st to the 99th percentile. Up to {MOST_ENTRIES} parameters are shown."
+    )
+    return Section("Maps", text, [map_figure(region, maps)], table)
 
 
-def _gaussianity(fit: Fit, region: Region) -> Section:
+def _gaussianity_section(fit: Fit, region: Region) -> Section:
+    usable = np.asarray(fit.converged)
+    factors = np.asarray(fit.non_gaussianity)
     limit = MOST_NON_GAUSSIANITY
-    figure, (ax,) = panels(1)
-    figure.set_figwidth(5.5)
-    # The scale is fixed, so that a good image looks calm. An infinite value would be left blank.
-    shown = usable_only(np.minimum(fit.non_gaussianity, 2 * limit), fit.converged)
-    drawn = draw_map(ax, region, shown, cmap="coolwarm", norm=TwoSlopeNorm(limit, 1, 2 * limit))
-    figure.colorbar(drawn, ax=ax, extend="max")
+
+    # The scale is fixed, so that a good image has no red. An infinite value would be left blank.
+    top = 2 * limit
+    scale = TwoSlopeNorm(vcenter=limit, vmin=1, vmax=top)
+    shown = usable_only(np.minimum(factors, top), usable)
+    figure, ax = wide_panel()
+    figure.colorbar(draw_map(ax, region, shown, "coolwarm", norm=scale), ax=ax, extend="max")
     ax.set_title("non-Gaussianity")
 
-    factors = fit.non_gaussianity[fit.converged]
-    groups = {f"up to {limit:g}": factors <= limit, f"above {limit:g}": factors > limit}
-    rows: list[list[Any]] = [["non-Gaussianity", "usable fits", "share"]]
-    rows += [[label, f"{where.sum():,}", f"{where.mean():.1%}"] for label, where in groups.items()]
+    groups = {
+        f"up to {limit:g}": factors[usable] <= limit,
+        f"above {limit:g}": factors[usable] > limit,
+    }
+    table = [["non-Gaussianity", "usable fits", "share"]]
+    for label, members in groups.items():
+        table.append([label, f"{members.sum():,}", f"{members.mean():.1%}"])
     text = (
         "The factor by which the energy's fall at ±2 SD differs from a Gaussian's; 1 is exact. "
         f"Above {limit:g}, in red, the SDs and the free energy may be wrong: try a transform or a "
         "tighter prior. The check cannot see another optimum; --starts looks for those."
     )
-    return Section("Is the posterior Gaussian?", text, [figure], rows)
+    return Section("Is the posterior Gaussian?", text, [figure], table)
 
 
-def _posteriors(fit: Fit, region: Region) -> Section:
-    items, shown = example_items(fit), _shown(fit)
-    few, places = fit[items], [region.label(item) for item in items]
-    wide, narrow = few.interval(0.95), few.interval(0.5)
+def _posteriors_section(fit: Fit, region: Region) -> Section:
+    items = _example_items(fit)
+    examples = fit[items]
+    places = [region.label(item) for item in items]
+    intervals_by_linewidth = {1.2: examples.interval(0.95), 4: examples.interval(0.5)}
+    shown = _shown_entries(fit)
+
     figure, axes = panels(len(shown), height=1.7)
-    rows = [["parameter", *(f"mean ± SD at {place}" for place in places)]]
-    for ax, (label, name, index) in zip(axes, shown, strict=True):
-        mean, sd = few.mean[name][index], few.sd[name][index]
-        for interval, width in ((wide, 1.2), (narrow, 4)):
-            ax.hlines(places, *(end[index] for end in interval[name]), linewidth=width)
-        ax.plot(mean, places, "o", color="black", markersize=4)
-        ax.set(title=label, ymargin=0.25)
+    table = [["parameter", *(f"mean ± SD at {place}" for place in places)]]
+    for ax, entry in zip(axes, shown, strict=True):
+        means = entry.of(examples.mean[entry.parameter])
+        sds = entry.of(examples.sd[entry.parameter])
+        for linewidth, intervals in intervals_by_linewidth.items():
+            lower, upper = intervals[entry.parameter]
+            ax.hlines(np.array(places), entry.of(lower), entry.of(upper), linewidth=linewidth)
+        ax.plot(means, places, "o", color="black", markersize=4)
+        ax.set(title=entry.label, ymargin=0.25)
         ax.locator_params(axis="x", nbins=4)
-        rows.append([label, *(f"{m:.4g} ± {s:.2g}" for m, s in zip(mean, sd, strict=True))])
+        cells = [f"{mean:.4g} ± {sd:.2g}" for mean, sd in zip(means, sds, strict=True)]
+        table.append([entry.label, *cells])
     text = (
         "The mean and the 50% and 95% credible intervals, for the fits at the 10th, 50th and 90th "
         "percentile of the free energy."
     )
-    return Section("Posteriors", text, [figure], rows)
+    return Section("Posteriors", text, [figure], table)
