@@ -1,7 +1,10 @@
 """Bayesian model inversion on JAX: variational Bayes under the Laplace approximation.
 
-The public names are those of `vbjax._api`, and those in `_HEAVY`, which need more libraries. They
-load when first used, so that the command can answer `--help` without importing JAX.
+Start with `fit` for any energy, `Model` for a forward function with priors, `fit_glm` for linear
+models, and `fit_image` or `fit_fmri` for images.
+
+The public names are those of `vbjax._api`, and those in `_IMAGING_NAMES`. They load when first
+used, so that the command can answer `--help` without importing JAX.
 """
 
 import importlib
@@ -13,21 +16,30 @@ from vbjax.core import forks as _forks  # noqa: F401  (it must be watching befor
 if TYPE_CHECKING:
     from vbjax._api import *  # noqa: F403
     from vbjax.imaging.fmri.first_level import fit_fmri as fit_fmri
+    from vbjax.imaging.voxelwise import fit_image as fit_image
 
-_HEAVY = {"fit_fmri": "vbjax.imaging.fmri.first_level"}
+# The module of each name that needs nibabel. In `_api`, they would load it for every user.
+_IMAGING_NAMES = {
+    "fit_fmri": "vbjax.imaging.fmri.first_level",
+    "fit_image": "vbjax.imaging.voxelwise",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name == "__all__" or not name.startswith("_"):
-        if name in _HEAVY:
-            return getattr(importlib.import_module(_HEAVY[name]), name)
-        api = importlib.import_module("vbjax._api")
-        if name == "__all__":
-            return [*api.__all__, *_HEAVY]
-        if name in api.__all__:
-            return getattr(api, name)
+    """Load a public name."""
+    if name == "__all__":
+        return _public_names()
+    if name in _IMAGING_NAMES:
+        return getattr(importlib.import_module(_IMAGING_NAMES[name]), name)
+    # Tools probe modules for names such as `__wrapped__`, which must not load JAX.
+    if not name.startswith("_") and name in _public_names():
+        return getattr(importlib.import_module("vbjax._api"), name)
     raise AttributeError(f"module 'vbjax' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*__getattr__("__all__"), "__version__"]
+    return [*_public_names(), "__version__"]
+
+
+def _public_names() -> list[str]:
+    return [*importlib.import_module("vbjax._api").__all__, *_IMAGING_NAMES]
