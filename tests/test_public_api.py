@@ -1,6 +1,6 @@
 """The released names, arguments, fields and flags. Lines may be added, but never changed.
 
-After adding to the API: python -m tests.test_public_api > tests/public_api.txt
+After adding to the API, this appends the new lines to the file: python -m tests.test_public_api
 """
 
 import dataclasses
@@ -12,70 +12,130 @@ from tests.support import ROOT
 from vbjax.cli.arguments import make_parser
 from vbjax.selection.comparison import Average
 
+RELEASED = ROOT / "tests" / "public_api.txt"
+
+
+def released_lines():
+    return RELEASED.read_text().splitlines()
+
+
+def exported():
+    """The public functions and classes, by their names after `vb.`."""
+    found = {}
+    for prefix, module in {"": vb, "models.": vb.models, "plot.": vb.plot}.items():
+        for name in module.__all__:
+            if not inspect.ismodule(getattr(module, name)):
+                found[prefix + name] = getattr(module, name)
+    return found
+
+
+def own_members(kind):
+    return {name: item for name, item in vars(kind).items() if not name.startswith("_")}
+
+
+def returned_classes(item):
+    """The classes of vbjax that a function returns, or that the methods of a class do."""
+    candidates = own_members(item).values() if inspect.isclass(item) else [item]
+    for function in filter(inspect.isfunction, candidates):
+        kind = function.__annotations__.get("return")
+        if isinstance(kind, str):
+            kind = inspect.unwrap(function).__globals__.get(kind)
+        if inspect.isclass(kind) and kind.__module__.startswith("vbjax"):
+            yield kind
+
+
+def result_classes(public):
+    """The classes that users get but never construct, whether they are exported or not."""
+    # No annotation names this class by itself.
+    results = [Average]
+    results += [
+        item for item in public.values() if inspect.isclass(item) and issubclass(item, vb.Fit)
+    ]
+    waiting = [*public.values(), *results]
+    while waiting:
+        for kind in returned_classes(waiting.pop(0)):
+            if kind not in results:
+                results.append(kind)
+                waiting.append(kind)
+    # A function may also return a class whose constructor is released, such as a ready Model.
+    released_calls = {line.partition("(")[0] for line in released_lines() if "(" in line}
+    constructed = [item for name, item in public.items() if name in released_calls]
+    return [kind for kind in results if kind not in constructed]
+
 
 def arguments(function):
     """The signature without its types, and with the names of its options."""
     parameters = []
     for parameter in inspect.signature(function).parameters.values():
         if parameter.kind is parameter.VAR_KEYWORD:
-            options = typing.get_args(parameter.annotation)[0].__annotations__
-            parameters += [inspect.Parameter(name, parameter.KEYWORD_ONLY) for name in options]
+            (options,) = typing.get_args(parameter.annotation)
+            for name in options.__annotations__:
+                parameters.append(inspect.Parameter(name, parameter.KEYWORD_ONLY))
         elif parameter.name != "self":
             parameters.append(parameter.replace(annotation=parameter.empty))
     return str(inspect.Signature(parameters))
 
 
-def members(kind, results):
-    own = {name: item for name, item in vars(kind).items() if not name.startswith("_")}
-    fields = (
-        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    )
-    for name in dict.fromkeys([*fields, *getattr(kind, "_fields", ()), *own]):
-        inherited = any(name in getattr(base, "__annotations__", ()) for base in kind.__mro__[1:])
+def member_lines(kind):
+    """A line for each method, and for each attribute that is not inherited."""
+    own = own_members(kind)
+    if dataclasses.is_dataclass(kind):
+        fields = [field.name for field in dataclasses.fields(kind)]
+    else:
+        fields = getattr(kind, "_fields", ())
+    inherited = {name for base in kind.__mro__[1:] for name in getattr(base, "__annotations__", ())}
+    for name in dict.fromkeys([*fields, *own]):
         if inspect.isfunction(own.get(name)):
-            yield from describe(f"{kind.__name__}.{name}", own[name], results)
-        elif not name.startswith("_") and not inherited:
+            yield f"{kind.__name__}.{name}{arguments(own[name])}"
+        elif not name.startswith("_") and name not in inherited:
             yield f"{kind.__name__}.{name}"
 
 
-def describe(name, item, results):
-    if inspect.isfunction(item):
-        results.append(item.__annotations__.get("return"))
-        yield name + arguments(item)
-    elif item is vb.Status:
-        yield from (f"Status.{status.name} = {status.value}" for status in item)
-        yield "Status.message"
-    elif issubclass(item, Exception):
-        yield f"{name} < {item.__base__.__name__}"
-    else:
-        yield name + ("" if item is vb.Fit else arguments(item))
-        yield from members(item, results)
+def library_lines():
+    public = exported()
+    results = result_classes(public)
+    for name, item in public.items():
+        if inspect.isfunction(item):
+            yield name + arguments(item)
+        elif item is vb.Status:
+            yield from (f"Status.{status.name} = {status.value}" for status in item)
+            yield "Status.message"
+        elif issubclass(item, Exception):
+            yield f"{name} < {item.__base__.__name__}"
+        else:
+            yield name if item in results else name + arguments(item)
+            yield from member_lines(item)
+    for kind in results:
+        yield from member_lines(kind)
 
 
-def library():
-    results = [Average]
-    for prefix, module in ("", vb), ("models.", vb.models), ("plot.", vb.plot):
-        for name in module.__all__:
-            if not inspect.ismodule(item := getattr(module, name)):
-                yield from describe(prefix + name, item, results)
-    seen = {vb.Fit}
-    for kind in results:  # grows as their methods are met
-        if inspect.isclass(kind) and kind.__module__.startswith("vbjax") and kind not in seen:
-            seen.add(kind)
-            yield from members(kind, results)
-
-
-def command():
+def command_lines():
     for name, parser in make_parser()._actions[-1].choices.items():
-        for action in parser._actions[1:]:
+        _help, *actions = parser._actions
+        for action in actions:
             flag = " ".join(action.option_strings) or action.metavar
-            takes = action.choices or {None: 1}.get(action.nargs, action.nargs)
-            yield f"vbjax {name} {flag}, takes {takes}, default {action.default}"
+            count = 1 if action.nargs is None else action.nargs
+            yield f"vbjax {name} {flag}, takes {action.choices or count}, default {action.default}"
+
+
+def current_lines():
+    """Each line once, although a class may be both exported and returned."""
+    return list(dict.fromkeys([*library_lines(), *command_lines()]))
 
 
 def test_the_public_surface_is_the_released_one():
-    released = (ROOT / "tests" / "public_api.txt").read_text().splitlines()
-    assert [*library(), *command()] == released
+    assert sorted(current_lines()) == sorted(released_lines())
+
+
+def test_an_exported_result_adds_its_name_and_nothing_else(monkeypatch):
+    before = set(current_lines())
+    results = {f"models.{kind.__name__}": kind for kind in result_classes(exported())}
+    for name, kind in results.items():
+        monkeypatch.setattr(vb.models, name.removeprefix("models."), kind, raising=False)
+    names = [name.removeprefix("models.") for name in results]
+    monkeypatch.setattr(vb.models, "__all__", [*vb.models.__all__, *names])
+    assert {"models.ModelFit", "models.Comparison", "models.Contrast"} <= results.keys()
+    assert set(current_lines()) == before | results.keys()
 
 
 def test_the_reference_has_every_public_name():
@@ -85,4 +145,7 @@ def test_the_reference_has_every_public_name():
 
 
 if __name__ == "__main__":
-    print(*library(), *command(), sep="\n")
+    # A released line stays even if the API has lost it, so that the test goes on failing.
+    text = "\n".join(dict.fromkeys([*released_lines(), *current_lines()]))
+    RELEASED.write_text(text + "\n")
+    print(text)

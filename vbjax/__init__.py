@@ -16,10 +16,12 @@ from vbjax.core import forks as _forks  # noqa: F401  (it must be watching befor
 if TYPE_CHECKING:
     from vbjax._api import *  # noqa: F403
     from vbjax.imaging.fmri.first_level import fit_fmri as fit_fmri
+    from vbjax.imaging.output import ImageResults as ImageResults
     from vbjax.imaging.voxelwise import fit_image as fit_image
 
 # The module of each name that needs nibabel. In `_api`, they would load it for every user.
 _IMAGING_NAMES = {
+    "ImageResults": "vbjax.imaging.output",
     "fit_fmri": "vbjax.imaging.fmri.first_level",
     "fit_image": "vbjax.imaging.voxelwise",
 }
