@@ -10,7 +10,6 @@ import typing
 import vbjax as vb
 from tests.support import ROOT
 from vbjax.cli.arguments import make_parser
-from vbjax.selection.comparison import Average
 
 RELEASED = ROOT / "tests" / "public_api.txt"
 
@@ -46,12 +45,10 @@ def returned_classes(item):
 
 def result_classes(public):
     """The classes that users get but never construct, whether they are exported or not."""
-    # No annotation names this class by itself.
-    results = [Average]
-    results += [
+    results = [
         item for item in public.values() if inspect.isclass(item) and issubclass(item, vb.Fit)
     ]
-    waiting = [*public.values(), *results]
+    waiting = list(public.values())
     while waiting:
         for kind in returned_classes(waiting.pop(0)):
             if kind not in results:
