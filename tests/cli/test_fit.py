@@ -34,6 +34,7 @@ def truth(tmp_path, monkeypatch):
     return w
 
 
+@pytest.mark.quick
 def test_maps_and_report(truth, tmp_path):
     assert main(FIT.split()) == 0
     (mean,) = (tmp_path / "out").glob("*_mean.nii.gz")

@@ -42,6 +42,7 @@ def read(name):
 
 
 @pytest.mark.parametrize("text", [MODEL, ENERGY], ids=["model", "energy"])
+@pytest.mark.quick
 def test_every_argument_of_fit_batch_is_passed_on_or_refused(text):
     names = {*BatchFitOptions.__annotations__}
     for function in (vb.fit_batch, vb.Model.fit_batch):
@@ -54,6 +55,7 @@ def test_every_argument_of_fit_batch_is_passed_on_or_refused(text):
         assert outcome == 17 or name in outcome
 
 
+@pytest.mark.quick
 def test_near_misses_and_the_files_own_variables_are_pointed_out():
     own = "step = 0.1\nprecision = 2 * step\nprint(precision)\n"
     local = "starts = 3\ndef twice(starts):\n    return 2 * starts\n"

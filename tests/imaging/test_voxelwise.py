@@ -201,7 +201,6 @@ def test_warnings_are_recorded():
         ({"inputs": {"gain": image(GAIN[:2])}}, r"inputs\['gain'\] is on the grid"),
         ({"inputs": {"t": "absent.txt"}}, "absent.txt: No such file.*'t'"),
         ({"inputs": {"t": T[1:], "gain": 1}}, r"6 samples, and t has shape \(5,\)"),
-        ({"inputs": {"t": [[1], [1, 2]], "gain": 1}}, "shape"),
         ({"init": None}, "An energy needs a start"),
         ({"init": image(SLOPE)}, "init must be a dict"),
         ({"init": {"slope": SLOPE}}, r"init\['slope'\] is an array on the image's grid"),

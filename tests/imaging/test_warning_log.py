@@ -31,6 +31,7 @@ def test_each_call_records_its_warnings_and_still_shows_them():
         assert fit().record["warnings"] == first
 
 
+@pytest.mark.quick
 def test_a_librarys_warning_is_logged_again_in_the_next_analysis():
     for _ in range(2):
         with logging_warnings() as log:
@@ -66,6 +67,7 @@ def test_a_commands_warnings_are_in_the_record_and_the_report(tmp_path, monkeypa
     assert "<li>from &lt;drawing&gt;</li>" in page
 
 
+@pytest.mark.quick
 def test_threads_keep_their_own_warnings_and_leave_the_module_as_it_was():
     before = list(warnings.filters), warnings.showwarning
     together = threading.Barrier(3)
