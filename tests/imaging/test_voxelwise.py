@@ -176,6 +176,8 @@ def test_a_checkpoint_is_a_plain_path_and_gets_the_check_later():
     assert_allclose(values(checked, "non_gaussianity")[MASK], 1, rtol=1e-6)
     with pytest.raises(vb.InputError, match=r"data changed\. Delete it"):
         fit(energy, image=image(Y + 1), init=INIT, checkpoint="kept")
+    with pytest.raises(vb.InputError, match=r"shape of the data changed.*another folder\.$"):
+        fit(energy, mask=None, init=INIT, checkpoint="kept")
 
 
 def test_warnings_are_recorded():

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float
 from nibabel.filebasedimages import FileBasedImage
 
+from vbjax.batch import checkpoints
 from vbjax.core.types import DataTree, Shape
 from vbjax.core.validation import as_float
 from vbjax.errors import FitWarning, InputError, listing
@@ -125,7 +126,9 @@ def explaining_inputs(given: object, data: VoxelData) -> Iterator[None]:
             error.add_note(f"If {error} is an input, add it to inputs, which holds {names}.")
         raise
     except (IndexError, TypeError, ValueError) as error:
-        if not re.search("shape|broadcast", str(error), re.IGNORECASE):
+        is_about_shapes = re.search("shape|broadcast", str(error), re.IGNORECASE)
+        # A checkpoint that was made with another mask also speaks of a shape.
+        if not is_about_shapes or checkpoints.SHAPE in str(error):
             raise
         shapes = _describe_shapes(given, data.inputs)
         if not shapes:
