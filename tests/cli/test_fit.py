@@ -34,7 +34,6 @@ def truth(tmp_path, monkeypatch):
     return w
 
 
-@pytest.mark.quick
 def test_maps_and_report(truth, tmp_path):
     assert main(FIT.split()) == 0
     (mean,) = (tmp_path / "out").glob("*_mean.nii.gz")
@@ -49,6 +48,7 @@ def test_maps_and_report(truth, tmp_path):
     assert set(re.findall(r'(?:src|href)="(#|data:|.)', page)) == {"#", "data:"}
 
 
+@pytest.mark.quick
 def test_earlier_results_are_kept_unless_asked(truth, tmp_path, capsys):
     assert main([*FIT.split(), "--no-report"]) == 0
     (tmp_path / "out" / "notes.txt").write_text("mine")

@@ -10,6 +10,7 @@ from vbjax.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
+    from vbjax.imaging.fmri.weights import ContrastLike
     from vbjax.imaging.output import ImageResults
 
 SUMMARY = "fit a GLM to one subject's fMRI runs"
@@ -121,11 +122,11 @@ def _add_model_flags(parser: ArgumentParser) -> None:
     add_threshold_flag(group)
 
 
-def _contrasts(arguments: Namespace) -> dict[str, object]:
+def _contrasts(arguments: Namespace) -> "dict[str, ContrastLike]":
     """The contrasts of `--contrast-file` and of each `--contrast`, by name."""
     from vbjax.imaging.fmri.design import read_contrasts
 
-    contrasts: dict[str, object] = {}
+    contrasts: dict[str, ContrastLike] = {}
     if arguments.contrast_file:
         contrasts.update(read_contrasts(arguments.contrast_file))
     for text in arguments.contrast:
