@@ -1,118 +1,139 @@
-"""Experimental inputs, from events or an array, and the times at which scans sample them."""
+"""Experimental inputs on a grid of time bins, and the bins at which the scans sample a response."""
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
-from vbjax.core.validation import as_finite, as_float, positive_integer
-from vbjax.errors import FitWarning, InputError, listing, unknown_name
-from vbjax.files.events import Condition, read_events
+from vbjax.core.validation import as_finite, positive_integer
+from vbjax.errors import FitWarning, InputError
+from vbjax.files.conditions import Condition
+from vbjax.files.events import EventsLike, read_events
+from vbjax.models.names import in_order, named_columns
 
-BINS = 16
-"""Bins in a scan."""
+BINS_PER_SCAN = 16
+
+_LONGEST_TR = 30
+"""A longer time between scans is taken for a mistake, such as milliseconds for seconds."""
+
+_LATEST_ONSET = 1.15
+"""An onset beyond this multiple of the run's length is taken for a mistake in the units."""
+
+InputsLike: TypeAlias = EventsLike | ArrayLike
+"""A table of events or its path, or an array of `BINS_PER_SCAN` rows a scan by inputs."""
 
 
-def as_tr(tr: Any) -> float:
-    """The time between scans."""
-    if np.ndim(tr) or np.asarray(tr).dtype.kind not in "fiu" or not 0 < tr <= 30:
+def as_tr(tr: float) -> float:
+    """Check the time between scans, and return it as a float."""
+    is_number = np.ndim(tr) == 0 and np.asarray(tr).dtype.kind in "fiu"
+    if not is_number or not 0 < tr <= _LONGEST_TR:
         raise InputError(f"tr is the time between scans in seconds, such as 2.0, not {tr!r}.")
     return float(tr)
 
 
-def as_names(names: Any, kind: str) -> list[str] | None:
-    """Distinct names, if any are given."""
-    if names is None:
-        return None
-    listed = [str(name) for name in ([names] if isinstance(names, str) else names)]
-    if len(set(listed)) < len(listed):
-        raise InputError(f"The {kind}s {listing(listed)} repeat a name. Give each its own.")
-    return listed
-
-
-def in_order(found: Mapping[str, Any], names: Sequence[str], kind: str) -> list[Any]:
-    """The values of `found` in the order of `names`, which must be its keys."""
-    for name in found:
-        if name not in names:
-            raise InputError(f"{unknown_name(kind, name, names)} Rename it, or leave it out.")
-    if missing := [name for name in names if name not in found]:
-        raise InputError(f"Nothing is given for the {kind} {listing(missing)}. Add it.")
-    return [found[name] for name in names]
-
-
-def named_columns(
-    table: Any, names: list[str] | None, kind: str, what: str
-) -> tuple[np.ndarray, list[str] | None]:
-    """A matrix and its columns' names. A data frame's columns are put in the order of `names`."""
-    values = as_float(table, what)
-    if values.ndim not in (1, 2):
-        raise InputError(f"{what} has shape {values.shape}. Give it a column for each {kind}.")
-    values, own = values.reshape(len(values), -1), getattr(table, "columns", None)
-    if own is None or not all(isinstance(name, str) for name in own):
-        return values, names
-    own = as_names(own, kind)
-    assert own is not None
-    columns = in_order(dict(zip(own, values.T, strict=True)), names or own, kind)
-    return np.column_stack(columns), names or own
-
-
-def is_events(given: Any) -> bool:
-    """Whether inputs come as events: a path, or a table with onsets."""
+def is_events(given: object) -> TypeGuard[EventsLike]:
+    """Tell whether inputs come as events: as a path, or as a table with a column of onsets."""
+    if isinstance(given, str | os.PathLike):
+        return True
     columns = given if isinstance(given, Mapping) else getattr(given, "columns", ())
-    has_onsets = any(str(name).strip().lower() == "onset" for name in columns)
-    return has_onsets or isinstance(given, str | os.PathLike)
+    return any(str(name).strip().lower() == "onset" for name in columns)
 
 
 def as_inputs(
-    given: Any, names: list[str] | None, tr: float, scans: int | None
-) -> tuple[np.ndarray, list[str] | None]:
-    """Bins by inputs, and the inputs' names. Unnamed conditions come as they first appear."""
-    scans = None if scans is None else positive_integer(scans, "scans")
+    given: object, names: list[str] | None, tr: float, scans: int | None, *, stacklevel: int
+) -> tuple[Float[np.ndarray, "bins inputs"], list[str] | None]:
+    """Return the inputs on the grid of bins, and their names if they are known.
+
+    Args:
+        given: Events, or an array of bins by inputs.
+        names: The conditions in the order of the columns. Without them, the conditions of events
+            come as they first appear.
+        tr: The time between scans, in seconds.
+        scans: The number of scans. Events need it, and an array is checked against it.
+        stacklevel: Where the user's line is, as `warnings.warn` would count from this function.
+    """
+    if scans is not None:
+        scans = positive_integer(scans, "scans")
     if not is_events(given):
         u, names = named_columns(given, names, "condition", "inputs")
-        if not len(u) or len(u) != BINS * (scans or len(u) // BINS):
-            need = f"{scans} scans need {BINS * scans} rows" if scans else "whole scans are needed"
-            raise InputError(
-                f"inputs has shape {u.shape}, but at {BINS} bins a scan, {need}. Give bins by "
-                "inputs, or a table of events."
-            )
+        _require_whole_scans(u, scans)
         return u, names
+
     if scans is None:
         raise InputError("Events do not tell how long the run is. Give scans.")
     conditions = read_events(given, in_order=True)
     if not conditions:
         raise InputError("The events hold no condition. Check the table and its columns.")
-    last = max(events.onsets.max() for events in conditions.values())
-    if last >= tr * scans:
-        facts = f"The last event is at {last:g} s, but {scans} scans end at {tr * scans:g} s."
-        if last > 1.15 * tr * scans:
+    last_onset = max(events.onsets.max() for events in conditions.values())
+    end = tr * scans
+    if last_onset >= end:
+        facts = f"The last event is at {last_onset:g} s, but {scans} scans end at {end:g} s."
+        if last_onset > _LATEST_ONSET * tr * scans:
             raise InputError(f"{facts} Give onsets in seconds, and check tr.")
-        warnings.warn(f"{facts} Later events are left out.", FitWarning, stacklevel=3)
+        warnings.warn(f"{facts} Later events are left out.", FitWarning, stacklevel=stacklevel)
+
     names = names or list(conditions)
-    columns = [binned(c, tr / BINS, BINS * scans) for c in in_order(conditions, names, "condition")]
+    columns = [
+        binned(events, tr / BINS_PER_SCAN, BINS_PER_SCAN * scans)
+        for events in in_order(conditions, names, "condition")
+    ]
     return np.column_stack(columns), names
 
 
-def binned(events: Condition, seconds: float, count: int) -> np.ndarray:
-    """Events rounded to `count` bins of `seconds`. One of no duration has an area of 1."""
-    u = np.zeros(count)
+def _require_whole_scans(u: Float[np.ndarray, "bins inputs"], scans: int | None) -> None:
+    """Raise unless `u` has the bins of these `scans` or, without them, of some number of scans."""
+    if scans is None:
+        fits = len(u) > 0 and len(u) % BINS_PER_SCAN == 0
+        need = "whole scans are needed"
+    else:
+        fits = len(u) == BINS_PER_SCAN * scans
+        need = f"{scans} scans need {BINS_PER_SCAN * scans} rows"
+    if not fits:
+        raise InputError(
+            f"inputs has shape {u.shape}, but at {BINS_PER_SCAN} bins a scan, {need}. Give bins by "
+            "inputs, or a table of events."
+        )
+
+
+def binned(events: Condition, bin_seconds: float, bins: int) -> Float[np.ndarray, " bins"]:
+    """Return the time course of the events, with their starts and ends rounded to the bins.
+
+    An event that is shorter than a bin fills one, and keeps its area. For an event of no duration,
+    that area is its height.
+    """
+
+    def nearest_bin(seconds: float) -> int:
+        return int(np.floor(seconds / bin_seconds + 0.5))
+
+    u = np.zeros(bins)
     for onset, duration, height in zip(*events, strict=True):
-        start, stop = (int(np.floor(t / seconds + 0.5)) for t in (onset, onset + duration))
-        if duration < seconds:
-            stop, height = start + 1, height * (duration or 1) / seconds
+        start = nearest_bin(onset)
+        stop = nearest_bin(onset + duration)
+        if duration < bin_seconds:
+            area = height * duration if duration else height
+            height = area / bin_seconds
+            stop = start + 1
+        # An event may begin before the run, and a negative index would count from its end.
         u[max(start, 0) : max(stop, 0)] += height
     return u
 
 
-def sampling_bins(delays: Any, tr: float, regions: int) -> np.ndarray:
-    """For each region, the bins of a scan that pass before its sample, as SPM counts them."""
+def sampling_bins(delays: object, tr: float, regions: int) -> Int[np.ndarray, " regions"]:
+    """Return for each region the bins of a scan that pass before its sample, as SPM counts them.
+
+    `delays` is in seconds, one for all regions or one for each. None stands for half the TR.
+    """
     seconds = as_finite(tr / 2 if delays is None else delays, "The sampling delay")
-    if seconds.shape not in ((), (regions,)) or not ((seconds >= 0) & (seconds <= tr)).all():
+    is_within_scan = (seconds >= 0) & (seconds <= tr)
+    if seconds.shape not in ((), (regions,)) or not is_within_scan.all():
         raise InputError(
             f"The sampling delay is {seconds.tolist()}. Give one, or one for each of {regions} "
             f"regions, in seconds from 0 to the TR of {tr:g}."
         )
-    bins = np.maximum(np.floor(BINS * seconds / tr + 0.5).astype(int), 1) - 1
-    return np.broadcast_to(bins, regions)
+    # The delay names a bin, counted from 1, and the sample is taken as that bin begins.
+    bin_number = np.floor(BINS_PER_SCAN * seconds / tr + 0.5).astype(int)
+    return np.broadcast_to(np.maximum(bin_number, 1) - 1, regions)
