@@ -195,9 +195,8 @@ def _runge_kutta(
         k1 = flow(x, u)
         k2 = flow(x + h / 2 * k1, u)
         k3 = flow(x + h / 2 * k2, u)
-        first_three = k1 + 2 * (k2 + k3)
-        k4 = flow(x + h * k3, u)
-        return x + h / 6 * (first_three + k4)
+        # A checkpoint knows its model by the order of these operations, so k4 stays in place.
+        return x + h / 6 * (k1 + 2 * (k2 + k3) + flow(x + h * k3, u))
 
     inputs_by_step = jnp.repeat(inputs, method.steps, axis=0)
     return _trajectory(step, start, inputs_by_step)[:: method.steps]

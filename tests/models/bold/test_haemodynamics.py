@@ -36,6 +36,15 @@ def test_one_series_gives_the_efficacies_and_the_response():
         model.response(fit, "c")
 
 
+@pytest.mark.quick
+def test_raw_data_are_the_baseline_times_the_percent_change():
+    drift = np.linspace(-1, 1, 120)
+    model = Haemodynamics(EVENTS, tr=1.6, scans=120, confounds=drift + 5, raw=True)
+    params = {"efficacy": [0.0, 0.0], "baseline": 800.0, "confounds": [2.0]}
+    y = model.simulate(0, params=params, noise={"variance": 1e-12}).y
+    assert_allclose(y, 800 * (1 + 2 * drift / 100), atol=1e-4)
+
+
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.filterwarnings("ignore:.*the header says")
 def test_the_localizers_auditory_voxels_converge():

@@ -63,6 +63,7 @@ def test_the_full_equations_match_solve_ivp_with_each_regions_delay():
     assert_allclose(dcm.signal(params, U), expected, atol=1e-5 * np.ptp(expected))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("ripple", [0, 0.3], ids=["blocks", "every bin differs"])
 def test_the_bilinear_expansion_matches_finite_differences(ripple):
     dcm, u = networks.attention(centre=True), U + ripple * np.sin(np.arange(960) / 9)[:, None]
@@ -103,6 +104,7 @@ def test_runs_may_differ_in_length_and_a_strong_system_is_approached_safely():
         dcm.simulate(0, u, params=truth | {"A": [[0, 0.6], [0.6, 0]]})
 
 
+@pytest.mark.quick
 def test_bad_input_is_refused_by_name():
     dcm, y = networks.attention(), np.random.default_rng(0).normal(size=(60, 3))
     events = {
@@ -122,3 +124,22 @@ def test_bad_input_is_refused_by_name():
     ]:
         with pytest.raises(vb.InputError, match=message):
             call()
+
+
+def test_warnings_about_events_point_at_the_users_line():
+    dcm = FmriDCM([[1]], None, [[1, 1]], tr=2)
+    events = {"onset": [0, 21], "duration": [1, 1], "trial_type": ["early", "late"]}
+    with pytest.warns(vb.FitWarning) as caught:
+        dcm.signal({}, events, scans=10)
+    # The data are constant, so this ends before anything is compiled.
+    with pytest.warns(vb.FitWarning) as more, pytest.raises(vb.InputError, match="constant"):
+        dcm.fit(np.zeros(10), events)
+    assert [warning.filename for warning in [*caught, *more]] == [__file__] * 4
+
+
+@pytest.mark.quick
+def test_a_bad_input_is_located():
+    u = np.zeros((32, 1))
+    u[20] = np.nan
+    with pytest.raises(vb.InputError, match=r"at index \(20, 0\)\. "):
+        FmriDCM([[1]], None, [1], tr=2).signal({}, u)

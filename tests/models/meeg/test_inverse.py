@@ -35,6 +35,7 @@ def meg():
     return dict(np.load(real_data("meg") / "sample_ico3.npz"))
 
 
+@pytest.mark.quick
 @given(st.integers(0, 99), st.integers(-13, 0))
 def test_given_weights_match_the_source_sized_posterior_in_any_units(seed, power):
     (Y, L, C), K, unit = small(seed), smoothing(STRIP, 20), 10.0 ** (power * (np.arange(8) < 4))

@@ -36,8 +36,8 @@ _LOG_FACTOR_SD = 1 / 16
 
 
 def flow(
-    params: Params, states: Float[Array, "4 *regions"], activity: Float[Array, "*regions"]
-) -> Float[Array, "4 *regions"]:
+    params: Params, states: Float[Array, " 4 *regions"], activity: Float[Array, "*regions"]
+) -> Float[Array, " 4 *regions"]:
     """Return the rate of change of the states under this neural `activity`."""
     s, log_f, log_v, log_q = states
     f = jnp.exp(log_f)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from vbjax.core import runtime
 from vbjax.core.arrays import is_tracer
-from vbjax.core.types import DataTree, Params
+from vbjax.core.types import AnyArray, DataTree, Params
 from vbjax.core.validation import as_finite, one_of
 from vbjax.dynamics.integrate import Method, Schedule, integrate, make_method, make_schedule
 from vbjax.errors import FitWarning, InputError
@@ -219,7 +219,7 @@ def _series(
     raw: bool,
     params: Params,
     inputs: DataTree = None,
-) -> Float[Array, " scans"]:
+) -> Float[AnyArray, " scans"]:
     """Return the expected data. With its first three arguments bound, it is `Model`'s `predict`."""
     if inputs is not None and len(inputs):
         raise InputError("A haemodynamic model has its own inputs. Fit it to the data alone.")

@@ -50,7 +50,7 @@ class SourceFit(Fit):
         [4. 2.] [4. 2.]
     """
 
-    noise_normalised: Float[np.ndarray, "places *times"]
+    noise_normalised: Float[np.ndarray, " places *times"]
 
     def source_estimate(
         self, what: str = "noise_normalised"

@@ -39,7 +39,7 @@ class Recording(NamedTuple):
             needs that graph, so it is not made beforehand.
     """
 
-    data: Float[np.ndarray, "sensors *times"]
+    data: Float[np.ndarray, " sensors *times"]
     leadfield: Float[np.ndarray, "sensors sources"]
     noise_cov: Float[np.ndarray, "sensors sensors"]
     orientations: int = 1

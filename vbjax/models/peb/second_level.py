@@ -1,7 +1,7 @@
 """The energy of the group model, in which the subjects' z and the effects B are integrated out.
 
-Subject i has zᵢ = Bᵀxᵢ + sεᵢ, where εᵢ and the entries of B are standard normal. The between-subject
-SDs are s = `BETWEEN_SD` exp(-γ/2).
+Subject i has zᵢ = Bᵀxᵢ + sεᵢ, where εᵢ and the entries of B are standard normal. The
+between-subject SDs are s = `BETWEEN_SD` exp(-γ/2).
 """
 
 from typing import NamedTuple
@@ -86,7 +86,7 @@ def given_gamma(gamma: Float[AnyArray, " z"], data: GroupData) -> GivenGamma:
 
 
 def _integrate_subject(
-    m: Float[Array, " z"], precision: Float[Array, "z z"], s: Float[Array, " z"]
+    m: Float[AnyArray, " z"], precision: Float[AnyArray, "z z"], s: Float[Array, " z"]
 ) -> _Quadratic:
     """Average one subject's likelihood, without its constant, over z ~ N(μ, diag(s²)).
 
