@@ -33,7 +33,6 @@ def test_it_equals_the_two_level_model_of_all_the_data(fits):
     assert_allclose(group.free_energy, exact, atol=1e-4)
 
 
-@pytest.mark.quick
 def test_pruning_keeps_the_true_effects(fits, tmp_path):
     group = fit_peb(fits, X, prior=MODEL.prior)
     assert_allclose(np.sqrt(group.noise["variance"]), 0.25, atol=0.15)
