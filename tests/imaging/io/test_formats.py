@@ -90,7 +90,7 @@ def test_a_scaled_big_endian_analyze_pair(tmp_path):
     [("example4d+orig.HEAD", 3), ("phantom_varscale.PAR", 2), ("minc1_4d.mnc", 1)],
 )
 def test_the_tr_of_other_formats(name, tr):
-    assert Series(SAMPLES / name).timing(None)[0] == tr
+    assert Series(SAMPLES / name).timing(None).tr == tr
 
 
 def test_a_surface_in_an_mgz_file(tmp_path):
@@ -98,7 +98,7 @@ def test_a_surface_in_an_mgz_file(tmp_path):
     image.header["tr"] = 2500
     nib.save(image, tmp_path / "lh.mgz")
     run = Series(tmp_path / "lh.mgz")
-    assert run.timing(None)[0] == 2.5
+    assert run.timing(None).tr == 2.5
     assert isinstance(run.load().space.image(np.ones(40000)), nib.Nifti2Image)
 
 

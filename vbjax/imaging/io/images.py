@@ -1,14 +1,18 @@
-"""Read a volume, a surface or a CIFTI file as one series of values at each place."""
+"""Read a volume, a surface or a CIFTI file as one series of samples at each place."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias, cast
 
 import nibabel as nib
 import numpy as np
+from jaxtyping import Float, Int, Shaped
+from nibabel.spatialimages import SpatialHeader, SpatialImage
 
+from vbjax.core.types import Shape
 from vbjax.errors import InputError
+from vbjax.imaging.io.formats import is_image_path as is_image_path
 from vbjax.imaging.io.geometry import (
     Grayordinates,
     Parcels,
@@ -18,172 +22,224 @@ from vbjax.imaging.io.geometry import (
     Volume,
     require_same_space,
 )
-from vbjax.imaging.io.opening import is_image_path as is_image_path
-from vbjax.imaging.io.opening import open_image, reading
+from vbjax.imaging.io.opening import ImageLike, OpenedImage, open_image, reading
 from vbjax.imaging.io.values import require_real, space_first, stored_values
+
+AxisIndex: TypeAlias = int | slice | Sequence[int] | np.ndarray
+"""An index along one axis, as NumPy takes it."""
 
 
 @dataclass(frozen=True)
 class Image:
-    """Values as stored, `raw[sample, place]`, perhaps on disk. `extent` shapes the samples.
+    """The values of an image as they are stored, which `read` converts a part at a time.
 
-    If `samples` or `places` are given, the image consists of only those rows or columns.
+    Attributes:
+        name: What messages call the image.
+        space: Where its values lie.
+        raw: The stored values, which may be mapped from disk.
+        extent: The shape of the samples at one place, which is () for a single volume. The rows
+            run through it with the first axis fastest.
+        slope: The factor that turns stored values into real units.
+        intercept: What is added after that factor.
+        samples: The rows of `raw` of which the image consists, or None for all.
+        places: The columns of `raw` of which the image consists, or None for all.
     """
 
     name: str
     space: Space
-    raw: np.ndarray
-    extent: tuple[int, ...]
+    raw: Shaped[np.ndarray, "stored_samples stored_places"]
+    extent: Shape
     slope: float = 1.0
     intercept: float = 0.0
-    samples: np.ndarray | None = None
-    places: np.ndarray | None = None
+    samples: Int[np.ndarray, " samples"] | None = None
+    places: Int[np.ndarray, " places"] | None = None
 
-    def read(self, places: Any = slice(None)) -> np.ndarray:
-        """Samples by places, in their real units."""
-        places = places if self.places is None else self.places[places]
-        picked = self.raw[:, places] if isinstance(places, slice) else _take(self.raw, places)
-        values = np.array(picked if self.samples is None else picked[self.samples], np.float64)
-        if (self.slope, self.intercept) != (1, 0):
+    def read(
+        self, places: slice | Int[np.ndarray, " chosen"] = slice(None)
+    ) -> Float[np.ndarray, "samples chosen"]:
+        """Return a new array of the values at some places, in their real units."""
+        columns = places if self.places is None else self.places[places]
+        stored = _take_columns(self.raw, columns)
+        if self.samples is not None:
+            stored = stored[self.samples]
+        values = np.array(stored, np.float64)
+        if self.slope != 1 or self.intercept != 0:
             values *= self.slope
             values += self.intercept
         return values
 
-    def select(self, index: Any) -> "Image":
-        """The image with `y[index]` at each place, for its samples y."""
+    def select(self, index: AxisIndex | tuple[AxisIndex, ...]) -> "Image":
+        """Return the image that has `y[index]` at each place where this one has the samples y."""
+        # Indexing the numbers of the rows leaves the values unread.
+        rows = np.arange(len(self.raw)).reshape(self.extent, order="F")
         try:
-            chosen = np.arange(len(self.raw)).reshape(self.extent, order="F")[index]
+            chosen = rows[index]
         except IndexError as error:
             raise InputError(
                 f"samples does not fit {self.name}, of {self.extent} a voxel: {error}."
             ) from None
         return replace(self, samples=chosen.ravel("F"), extent=chosen.shape)
 
-    def within(self, places: np.ndarray) -> "Image":
-        """The image at some places alone. What is on disk stays there."""
-        if isinstance(self.raw, np.memmap):
-            return replace(self, places=places if self.places is None else self.places[places])
-        return replace(self, raw=self.raw.take(places, axis=1))
+    def within(self, places: Int[np.ndarray, " chosen"]) -> "Image":
+        """Return the image at some places alone. What is on disk stays there."""
+        if not isinstance(self.raw, np.memmap):
+            # The copy lets the values at the other places be freed.
+            return replace(self, raw=self.raw.take(places, axis=1))
+        columns = places if self.places is None else self.places[places]
+        return replace(self, places=columns)
 
 
-def _take(raw: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Some columns. `take` is the faster, but would first copy an array that is not in C order."""
-    return raw.take(places, axis=1) if raw.flags.c_contiguous else raw[:, places]
+def _take_columns(
+    raw: Shaped[np.ndarray, "samples places"], columns: slice | Int[np.ndarray, " chosen"]
+) -> Shaped[np.ndarray, "samples chosen"]:
+    """Return `raw[:, columns]` in the fastest way."""
+    # `take` is the faster, but would first copy an array that is not in C order.
+    if isinstance(columns, slice) or not raw.flags.c_contiguous:
+        return raw[:, columns]
+    return raw.take(columns, axis=1)
 
 
 @dataclass(frozen=True)
 class Voxels:
-    """An image within a region, as an array with the places first that is read when sliced."""
+    """An image at the places `indices`, as an array with these first that is read when sliced."""
 
     image: Image
-    indices: np.ndarray
+    indices: Int[np.ndarray, " items"]
     dtype = np.dtype(np.float64)
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> Shape:
+        """The number of places, and then the shape of the samples at each."""
         return (len(self.indices), *self.image.extent)
 
-    def __getitem__(self, items: Any) -> np.ndarray:
+    def __getitem__(
+        self, items: slice | Sequence[int] | Int[np.ndarray, " chosen"]
+    ) -> Float[np.ndarray, "chosen ..."]:
         values = self.image.read(self.indices[items]).T
         return values.reshape((len(values), *self.image.extent), order="F")
 
 
-def load_image(source: Any) -> Image:
+def load_image(source: ImageLike | Image | Sequence[ImageLike | Image]) -> Image:
     """Read a path or a nibabel image, or a list of them with one volume each."""
     if isinstance(source, Image):
         return source
     if isinstance(source, list | tuple):
         return _stack([load_image(volume) for volume in source])
-    return read_image(*open_image(source))
+    name, opened = open_image(source)
+    return read_image(name, opened)
 
 
-def read_image(name: str, image: Any) -> Image:
-    """Read what `open_image` opened."""
-    with reading(name):
-        if isinstance(image, nib.GiftiImage):
-            return _surface(name, image)
-        return (_cifti if isinstance(image, nib.Cifti2Image) else _volume)(name, image)
-
-
-def cifti_space(name: str, image: Any) -> Grayordinates | Parcels:
-    """Where the values of a CIFTI file lie."""
-    maps = [image.header.get_index_map(axis) for axis in range(image.ndim)]
-    kinds = [one.indices_map_to_data_type for one in maps]
-    spatial = [kind.endswith(("BRAIN_MODELS", "PARCELS")) for kind in kinds]
-    if spatial != [False, True]:
-        axes = " by ".join(kind.removeprefix("CIFTI_INDEX_TYPE_").lower() for kind in kinds)
-        what = "a connectivity matrix" if sum(spatial) > 1 else "a matrix"
-        raise InputError(
-            f"{name} is {what} of {axes.replace('_', ' ')}. "
-            "Give a dtseries, ptseries, dscalar or pscalar file."
-        )
-    axis = image.header.get_axis(1)
-    if len(axis) != image.shape[1]:
-        raise ValueError(f"its header lists {len(axis)} places for {image.shape[1]} columns")
-    kind = Parcels if isinstance(axis, nib.cifti2.ParcelsAxis) else Grayordinates
-    return kind((len(axis),), axis)
-
-
-def load_region(mask: Any, image: Image) -> Region:
-    """The places of `image` where `mask` is neither zero nor NaN; without a mask, all."""
+def load_region(mask: ImageLike | Image | None, image: Image) -> Region:
+    """Return the places of `image` where `mask` is neither zero nor NaN, or all without a mask."""
     if mask is None:
-        return Region(image.space, np.arange(image.raw.shape[1]))
+        _, place_count = image.raw.shape
+        return Region(image.space, np.arange(place_count))
     loaded = load_image(mask)
     require_same_space(image.name, image.space, f"The mask {loaded.name}", loaded.space)
     if len(loaded.raw) != 1:
         raise InputError(
             f"The mask {loaded.name} has {len(loaded.raw)} volumes. Give a single one."
         )
-    indices = np.flatnonzero(np.nan_to_num(loaded.read()[0]))
+    (values,) = loaded.read()
+    indices = np.flatnonzero(np.nan_to_num(values))
     if not indices.size:
         raise InputError(f"The mask {loaded.name} is empty. Give one that is not zero everywhere.")
     return Region(image.space, indices)
 
 
-def _volume(name: str, image: Any) -> Image:
+def read_image(name: str, image: OpenedImage) -> Image:
+    """Read the values of an image that `open_image` opened."""
+    with reading(name):
+        if isinstance(image, nib.GiftiImage):
+            return _read_surface(name, image)
+        if isinstance(image, nib.Cifti2Image):
+            return _read_cifti(name, image)
+        return _read_volume(name, image)
+
+
+def cifti_space(name: str, image: nib.Cifti2Image) -> Grayordinates | Parcels:
+    """Return where a CIFTI file's values lie, and refuse one that is not samples by places."""
+    header = cast(nib.Cifti2Header, image.header)
+    kinds = [header.get_index_map(axis).indices_map_to_data_type for axis in range(image.ndim)]
+    are_spatial = [kind.endswith(("BRAIN_MODELS", "PARCELS")) for kind in kinds]
+    if are_spatial != [False, True]:
+        axes = " by ".join(kind.removeprefix("CIFTI_INDEX_TYPE_").lower() for kind in kinds)
+        what = "a connectivity matrix" if sum(are_spatial) > 1 else "a matrix"
+        raise InputError(
+            f"{name} is {what} of {axes.replace('_', ' ')}. "
+            "Give a dtseries, ptseries, dscalar or pscalar file."
+        )
+    places = header.get_axis(1)
+    _, column_count = image.shape
+    if len(places) != column_count:
+        raise ValueError(f"its header lists {len(places)} places for {column_count} columns")
+    if isinstance(places, nib.cifti2.ParcelsAxis):
+        return Parcels((len(places),), places)
+    return Grayordinates((len(places),), places)
+
+
+def _read_volume(name: str, image: SpatialImage) -> Image:
+    """Read an image on a grid. Any axes after the three of space hold the samples."""
     raw, slope, intercept = stored_values(name, image)
     if not raw.size:
         raise InputError(f"{name} has shape {raw.shape}, and so no values. Give another image.")
     raw = raw.transpose(space_first(image))
-    shape, extent = (*raw.shape, 1, 1)[:3], raw.shape[3:]
-    affine = image.header.get_best_affine() if image.affine is None else image.affine
-    if not np.isfinite(affine).all() or not affine[:3, :3].any(axis=0).all():
+    # A line or a slice becomes a grid that is one voxel thick.
+    grid = (*raw.shape, 1, 1)[:3]
+    extent = raw.shape[3:]
+    affine = image.affine
+    if affine is None:
+        affine = cast(SpatialHeader, image.header).get_best_affine()
+    voxels_have_size = affine[:3, :3].any(axis=0).all()
+    if not np.isfinite(affine).all() or not voxels_have_size:
         raise InputError(
             f"{name} has the affine {affine[:3].tolist()}, which places no grid. Mend its header."
         )
-    rows = raw.reshape((math.prod(shape), -1), order="F").T
-    return Image(name, Volume(shape, affine, image.header), rows, extent, slope, intercept)
+    # NIfTI is in Fortran order, so this is a view and a mapped file stays on disk.
+    rows = raw.reshape((math.prod(grid), -1), order="F").T
+    return Image(name, Volume(grid, affine, image.header), rows, extent, slope, intercept)
 
 
-def _surface(name: str, image: Any) -> Image:
-    geometry = {nib.nifti1.intent_codes.code[kind] for kind in ("pointset", "triangle")}
-    arrays = [array for array in image.darrays if array.intent not in geometry]
+def _read_surface(name: str, image: nib.GiftiImage) -> Image:
+    """Read the data arrays of a GIFTI file, and pass over those that describe its mesh."""
+    mesh_intents = {nib.nifti1.intent_codes.code[kind] for kind in ("pointset", "triangle")}
+    arrays = [array for array in image.darrays if array.intent not in mesh_intents]
     if image.darrays and not arrays:
         raise InputError(f"{name} holds only a surface's geometry. Give a functional GIFTI file.")
-    if len({len(array.data) for array in arrays}) != 1:
+    lengths = {len(array.data) for array in arrays}
+    if len(lengths) != 1:
         raise InputError(
             f"{name} must hold data arrays of one length. Give a functional GIFTI file."
         )
+    (vertex_count,) = lengths
     for array in arrays:
         require_real(name, array.data.dtype)
-    raw = np.vstack([array.data.reshape(len(array.data), -1).T for array in arrays])
-    described = {**arrays[0].meta, **image.meta}
-    meta = {key: value for key, value in described.items() if key == "AnatomicalStructurePrimary"}
-    return Image(name, Surface(raw.shape[1:], meta), raw, raw.shape[:1] if len(raw) > 1 else ())
+    # An array holds one sample, or else a column for each of several.
+    raw = np.vstack([array.data.reshape(vertex_count, -1).T for array in arrays])
+    # The structure may be named on the file or on its arrays.
+    all_meta = {**arrays[0].meta, **image.meta}
+    meta = {key: value for key, value in all_meta.items() if key == "AnatomicalStructurePrimary"}
+    return Image(name, Surface((vertex_count,), meta), raw, _extent_of_rows(len(raw)))
 
 
-def _cifti(name: str, image: Any) -> Image:
+def _read_cifti(name: str, image: nib.Cifti2Image) -> Image:
+    """Read a CIFTI file, whose matrix is samples by places as it stands."""
     space = cifti_space(name, image)
     raw, slope, intercept = stored_values(name, image)
-    extent = raw.shape[:1] if len(raw) > 1 else ()
-    return Image(name, space, raw, extent, slope, intercept)
+    return Image(name, space, raw, _extent_of_rows(len(raw)), slope, intercept)
+
+
+def _extent_of_rows(count: int) -> Shape:
+    """Return the extent of so many samples. A single one has no axis, as in a 3D volume."""
+    return (count,) if count > 1 else ()
 
 
 def _stack(volumes: Sequence[Image]) -> Image:
+    """Join single volumes into one series."""
     if not volumes:
         raise InputError("The list of images is empty. Give at least one.")
-    first = volumes[0]
-    if len(volumes) == 1:
+    first, *others = volumes
+    if not others:
         return first
     for volume in volumes:
         require_same_space(first.name, first.space, volume.name, volume.space)
@@ -191,5 +247,6 @@ def _stack(volumes: Sequence[Image]) -> Image:
             raise InputError(
                 f"{volume.name} has {len(volume.raw)} volumes. In a list, each has one."
             )
+    # Each volume may have its own slope and intercept, so they are joined in real units.
     raw = np.vstack([volume.read() for volume in volumes])
-    return Image(f"{first.name} and {len(volumes) - 1} more", first.space, raw, (len(raw),))
+    return Image(f"{first.name} and {len(others)} more", first.space, raw, (len(raw),))
