@@ -45,6 +45,7 @@ def test_a_flipped_bit_is_refused_or_harmless(tmp_path, name):
 
 
 @pytest.mark.parametrize("opened", [str, nib.load])
+@pytest.mark.quick
 def test_every_member_of_a_gzip_file_is_checked(tmp_path, opened):
     path = tmp_path / "a.nii.gz"
     plain = VOLUME.to_bytes()
@@ -104,6 +105,7 @@ def long_gifti():
         ("a.gii", long_gifti),
     ],
 )
+@pytest.mark.quick
 def test_a_header_cannot_take_memory(tmp_path, name, content):
     with nib.openers.ImageOpener(str(tmp_path / name), "wb") as file:
         file.write(content())

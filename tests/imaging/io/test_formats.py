@@ -35,6 +35,7 @@ SAMPLES = Path(nib.__file__).parent / "tests" / "data"
         "tinypet.v",
     ],
 )
+@pytest.mark.quick
 def test_values_are_nibabels_and_maps_can_be_written(tmp_path, name):
     is_ecat = name.endswith(".v")
     reference = (nib.ecat.load if is_ecat else nib.load)(SAMPLES / name)
@@ -50,6 +51,7 @@ def test_values_are_nibabels_and_maps_can_be_written(tmp_path, name):
         np.testing.assert_allclose(written.affine, reference.affine, atol=1e-4)
 
 
+@pytest.mark.quick
 def test_each_volume_of_a_brik_has_its_own_factor(tmp_path):
     original = SAMPLES / "example4d+orig.HEAD"
     head = re.sub(
@@ -61,6 +63,7 @@ def test_each_volume_of_a_brik_has_its_own_factor(tmp_path):
     np.testing.assert_array_equal(load_image(tmp_path / "a.HEAD").read(), expected)
 
 
+@pytest.mark.quick
 def test_a_gzipped_minc_file_is_verified(tmp_path):
     name = "minc1_4d.mnc"
     packed = bytearray(gzip.compress((SAMPLES / name).read_bytes()))
@@ -73,6 +76,7 @@ def test_a_gzipped_minc_file_is_verified(tmp_path):
         load_image(path)
 
 
+@pytest.mark.quick
 def test_a_scaled_big_endian_analyze_pair(tmp_path):
     values = np.arange(120).reshape(2, 3, 4, 5) / 7
     header = nib.Spm99AnalyzeHeader(endianness=">")
@@ -89,10 +93,12 @@ def test_a_scaled_big_endian_analyze_pair(tmp_path):
     ("name", "tr"),
     [("example4d+orig.HEAD", 3), ("phantom_varscale.PAR", 2), ("minc1_4d.mnc", 1)],
 )
+@pytest.mark.quick
 def test_the_tr_of_other_formats(name, tr):
     assert Series(SAMPLES / name).timing(None).tr == tr
 
 
+@pytest.mark.quick
 def test_a_surface_in_an_mgz_file(tmp_path):
     image = nib.MGHImage(np.ones((40000, 1, 1, 3), np.float32), np.eye(4))
     image.header["tr"] = 2500
@@ -113,12 +119,14 @@ def test_a_surface_in_an_mgz_file(tmp_path):
         ("tinypet.v", "ECAT"),
     ],
 )
+@pytest.mark.quick
 def test_other_files_are_refused_as_what_they_are(name, what):
     for read in (load_image, Series):
         with pytest.raises(vb.InputError, match=what):
             read(SAMPLES / name)
 
 
+@pytest.mark.quick
 def test_colours_and_vectors_are_refused():
     colours = np.zeros((2, 2, 2), [(channel, "u1") for channel in "RGB"])
     with pytest.raises(vb.InputError, match="RGB"):

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from vbjax import InputError
 from vbjax.imaging.io.images import Voxels, load_image, load_region
 
+pytestmark = pytest.mark.quick
+
 AFFINE = np.array([[0, -2, 0, 30], [2.5, 0, 0, -40], [0, 0, 3, 7], [0, 0, 0, 1]])
 DATA = np.random.default_rng(0).uniform(100, 200, (3, 4, 2, 5))
 

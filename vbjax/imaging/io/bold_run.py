@@ -1,9 +1,7 @@
 """A BOLD run, whose length and timing are known before its data are read."""
 
 import threading
-from collections.abc import Sequence
 from concurrent.futures import Future
-from typing import TypeAlias
 
 import nibabel as nib
 from nibabel.parrec import PARRECHeader
@@ -12,12 +10,9 @@ from nibabel.spatialimages import SpatialImage
 from vbjax.core.types import Shape
 from vbjax.errors import InputError
 from vbjax.imaging.io.images import Image, cifti_space, load_image, read_image
-from vbjax.imaging.io.opening import ImageLike, open_image, reading
+from vbjax.imaging.io.opening import open_image, reading
 from vbjax.imaging.io.timing import Timing, find_timing
 from vbjax.imaging.io.values import minc_dimensions, space_first
-
-RunLike: TypeAlias = ImageLike | Sequence[ImageLike]
-"""A run as a user gives it: one image, or a list with a volume for each scan."""
 
 FEWEST_SCANS = 3
 
@@ -36,7 +31,8 @@ class Series:
     name: str
     extent: Shape
 
-    def __init__(self, source: RunLike) -> None:
+    def __init__(self, source: object) -> None:
+        """Open an `ImageLike`, or read a list of them with a volume for each scan."""
         self._loaded: Image | None = None
         self._pending: Future[Image] | None = None
         if isinstance(source, list):
@@ -70,7 +66,7 @@ class Series:
             )
         return int(self.extent[0])
 
-    def timing(self, given_tr: float | None) -> Timing:
+    def timing(self, given_tr: object) -> Timing:
         """Return the run's timing. A given TR overrides those of the sidecar and the header."""
         return find_timing(self.name, self._opened, given_tr)
 
@@ -104,10 +100,7 @@ class Series:
 
 
 def as_runs(bold: object) -> list[Series]:
-    """Return the runs in a `RunLike` or a `Series`, or in a list of these.
-
-    A list of single volumes is one run.
-    """
+    """Return the runs in one image, or in a list. A list of single volumes is one run."""
     sources = list(bold) if isinstance(bold, list | tuple) else [bold]
     if not sources:
         raise InputError("There are no runs. Give at least one image.")

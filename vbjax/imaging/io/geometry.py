@@ -13,14 +13,11 @@ import nibabel as nib
 import numpy as np
 from jaxtyping import Int, Real, Shaped
 from nibabel.cifti2 import BrainModelAxis, ParcelsAxis, ScalarAxis
-from nibabel.filebasedimages import FileBasedHeader
+from nibabel.filebasedimages import FileBasedHeader, FileBasedImage
 from nibabel.nifti1 import Nifti1PairHeader
 
 from vbjax.core.types import Shape
 from vbjax.errors import InputError, listing
-
-MapImage: TypeAlias = nib.Nifti1Image | nib.GiftiImage | nib.Cifti2Image
-"""A map in the format of its space, ready to be saved."""
 
 SAME_GRID_MM = 0.01
 """Two grids are the same if their corners are closer than this along every axis."""
@@ -206,8 +203,8 @@ class Region:
         return self.space.nouns
 
     def fill(
-        self, values: Shaped[np.ndarray, "items *each"], outside: float = 0.0
-    ) -> Shaped[np.ndarray, "places *each"]:
+        self, values: Shaped[np.ndarray, " items *each"], outside: float = 0.0
+    ) -> Shaped[np.ndarray, " places *each"]:
         """Return a row for each place of the space, from a row for each item of the region."""
         full = np.full((np.prod(self.space.shape), *values.shape[1:]), outside, values.dtype)
         full[self.indices] = values
@@ -215,7 +212,7 @@ class Region:
 
     def image(
         self, values: Shaped[np.ndarray, "items ..."], dtype: type[np.generic] = np.float32
-    ) -> MapImage:
+    ) -> FileBasedImage:
         """Return a map that is zero outside the region. What float32 cannot hold keeps float64."""
         if dtype is np.float32 and not _fits_float32(values):
             dtype = np.float64

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from types import EllipsisType
 from typing import TypeAlias, cast
 
 import nibabel as nib
@@ -25,7 +26,7 @@ from vbjax.imaging.io.geometry import (
 from vbjax.imaging.io.opening import ImageLike, OpenedImage, open_image, reading
 from vbjax.imaging.io.values import require_real, space_first, stored_values
 
-AxisIndex: TypeAlias = int | slice | Sequence[int] | np.ndarray
+AxisIndex: TypeAlias = int | slice | EllipsisType | Sequence[int] | np.ndarray
 """An index along one axis, as NumPy takes it."""
 
 

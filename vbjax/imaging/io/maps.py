@@ -12,19 +12,19 @@ from nibabel.filebasedimages import FileBasedImage
 from vbjax.errors import InputError
 from vbjax.files.folders import file_safe
 from vbjax.files.limits import usable_cores
-from vbjax.imaging.io.geometry import MapImage, Region
+from vbjax.imaging.io.geometry import Region
 from vbjax.results.fit import Fit
 
 
 def usable_only(
-    values: Shaped[np.ndarray, "items *each"], usable: Bool[np.ndarray, " items"]
-) -> Float[np.ndarray, "items *each"]:
+    values: Shaped[np.ndarray, " items *each"], usable: Bool[np.ndarray, " items"]
+) -> Float[np.ndarray, " items *each"]:
     """Return `values`, with NaN for the items that cannot be used."""
     further_axes = tuple(range(1, values.ndim))
     return np.where(np.expand_dims(usable, further_axes), values, np.nan)
 
 
-def posterior_maps(fit: Fit, region: Region) -> dict[str, MapImage]:
+def posterior_maps(fit: Fit, region: Region) -> dict[str, FileBasedImage]:
     """Return maps of each parameter's mean and SD, the noise, the free energy, checks and status.
 
     Where a fit did not converge, every map but the status holds NaN.
@@ -60,7 +60,7 @@ def posterior_maps(fit: Fit, region: Region) -> dict[str, MapImage]:
     return maps
 
 
-def noise_maps(fits: Sequence[Fit], region: Region) -> dict[str, MapImage]:
+def noise_maps(fits: Sequence[Fit], region: Region) -> dict[str, FileBasedImage]:
     """Return maps of the noise parameters and their SDs. Several runs lie along the last axis."""
     maps = {}
     for name in fits[0].noise or {}:

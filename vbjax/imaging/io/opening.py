@@ -203,7 +203,7 @@ class _GiftiParser(GiftiImageParser):
 
 def _require_external_data(array: nib.gifti.GiftiDataArray, folder: Path) -> None:
     """Refuse a GIFTI array that is larger than the separate file in which its data lie."""
-    dtype = np.dtype(nib.nifti1.data_type_codes.dtype[array.datatype])
+    dtype = cast(np.dtype, nib.nifti1.data_type_codes.dtype[array.datatype])
     if min(array.dims, default=0) < 0:
         raise ValueError("an array has a negative size")
     end = array.ext_offset + math.prod(array.dims) * dtype.itemsize

@@ -54,6 +54,9 @@ def find_timing(name: str, image: OpenedImage, given_tr: object) -> Timing:
 
     The TR is the given one, or else the sidecar's, or else the header's.
     """
+    # A TR that was taken from nibabel's `get_zooms` is a float32, which is no `float`.
+    if isinstance(given_tr, np.generic):
+        given_tr = given_tr.item()
     sidecar = _read_sidecar(name)
     if "VolumeTiming" in sidecar and "RepetitionTime" not in sidecar and given_tr is None:
         sidecar = _from_volume_timing(name, sidecar["VolumeTiming"]) | sidecar
