@@ -120,6 +120,7 @@ def restricted(y, V):
     return -(y @ R @ y + log_dets + (SCANS - 3) * np.log(2 * np.pi)) / 2, R
 
 
+@pytest.mark.quick
 def test_the_uncertainty_of_ar1_noise_and_satterthwaites_dof_by_finite_differences():
     y, c = simulate(1)[:, 0], np.array([0, 0, 1.0])
     fit = vb.fit_glm(y, X)
@@ -145,6 +146,7 @@ def test_the_uncertainty_of_ar1_noise_and_satterthwaites_dof_by_finite_differenc
     assert_allclose(fit.adjusted_free_energy - fit.free_energy, occam, atol=2e-3)
 
 
+@pytest.mark.quick
 def test_the_uncertainty_and_occam_term_of_weights():
     y, Q = simulate(1)[:, 0], np.array(NOISES["two"])
     fit = vb.fit_glm(y, X, noise=Q)
@@ -299,6 +301,7 @@ def test_pooled_noise_is_one_shape_with_a_variance_for_each_voxel(kind):
         assert_allclose(fit.noise["variance"], known.noise["weights"][:, 0], rtol=0.03)
 
 
+@pytest.mark.quick
 def test_forms_of_the_data_and_the_saved_file(tmp_path):
     Y = np.round(100 * simulate(5))
     fit = vb.fit_glm(Y, pd.DataFrame(X, columns=["constant", "wave", "on"]))
@@ -333,6 +336,8 @@ REFUSALS = {
     r"noise\[0\] has shape \(3, 3\).*\(60, 60\)": {"noise": [np.eye(3)]},
     "singular": {"noise": [np.arange(SCANS) % 2]},
     "Did you mean 'ar1'": {"noise": "ar"},
+    "Unknown noise 'components'": {"noise": "components"},
+    r"Unknown method \['reml'\]": {"method": ["reml"]},
     "'reml' has no prior": {"prior": PRIOR},
     "'ml' has no prior": {"prior": PRIOR, "method": "ml"},
     "'em' has no hyperprior": {"hyperprior": vb.Normal(0, 1), "method": "em"},
@@ -341,6 +346,7 @@ REFUSALS = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("message", REFUSALS)
 def test_refusals(message):
     with pytest.raises(vb.InputError, match=message):

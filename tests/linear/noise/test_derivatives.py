@@ -54,7 +54,7 @@ def test_arma(is_restricted):
             V = jnp.where(lags(SCANS) > 0, first * phi ** (lags(SCANS) - 1.0), 1)
             return profiled(V, r, is_restricted)
 
-        return setup.noise.profile(shape, voxel, is_restricted), quadratic(energy, shape)
+        return setup.noise.fast_profile(voxel, is_restricted)(shape), quadratic(energy, shape)
 
     assert_equal_for_any_voxel(setup, both, 2)
 

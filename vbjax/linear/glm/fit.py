@@ -1,8 +1,11 @@
-"""`fit_glm`: the general linear model at every voxel."""
+"""`fit_glm`: check the user's arguments, run the GLM at every voxel, and build the result."""
 
-from typing import Any, Unpack
+from collections.abc import Sequence
+from typing import NamedTuple, Unpack
 
 import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from vbjax.batch.jobs import Job, run_job
 from vbjax.batch.options import JobOptions, check_options
@@ -10,27 +13,52 @@ from vbjax.core import records
 from vbjax.core.fingerprint import digest
 from vbjax.core.matrices import as_components, factor, stacked
 from vbjax.core.status import Status
-from vbjax.core.validation import refuse_bad_series
+from vbjax.core.types import Params
+from vbjax.core.validation import one_of, refuse_bad_series
 from vbjax.engine.options import MAX_ITERATIONS, Settings
-from vbjax.errors import InputError, unknown_name
+from vbjax.errors import InputError
 from vbjax.linear import design
-from vbjax.linear.glm.kernel import Glm
-from vbjax.linear.glm.pooling import pool_noise
-from vbjax.linear.glm.result import GlmCovariance, GlmFit
+from vbjax.linear.glm.covariance import GlmCovariance
+from vbjax.linear.glm.kernel import FLAT_METHODS, BetaPrior, Glm, Results
+from vbjax.linear.glm.pooling import Pool, pool_noise
+from vbjax.linear.glm.result import GlmFit
 from vbjax.linear.identifiability import needed, overlaps, restore
+from vbjax.linear.noise.kinds import COMPONENTS, KINDS, NOISE_NAMES
 from vbjax.linear.noise.setup import set_up
 from vbjax.priors.normal import Normal, moments
-from vbjax.results.fit import make_info, warn_if_failed
+from vbjax.results.builder import build_fit
+from vbjax.results.fit import warn_if_failed
+from vbjax.results.info import FitInfo
 
 METHODS = {"vb": "vb", "em": "em", "vml": "em", "reml": "reml", "ml": "ml"}
-NOISES = {"white": ["variance"], "ar1": ["variance", "phi"], "arma11": ["variance", "phi", "theta"]}
+"""From each name that a user may give to the name used within."""
+
+
+class _GivenNoise(NamedTuple):
+    """The user's `noise`, once it is checked.
+
+    Attributes:
+        kind: Its key in `KINDS`.
+        components: The stacked components to fit, or None for a kind that has none.
+        kept: Which of the user's components those are, or None if the user gave a name.
+    """
+
+    kind: str
+    components: Float[np.ndarray, "k scans ..."] | None
+    kept: Bool[np.ndarray, " given"] | None
+
+    def by_name(self, values: Float[np.ndarray, "voxels k"], fill: float) -> Params:
+        """A value for each parameter, as in `fit.noise`. Components that were held get `fill`."""
+        if self.kept is not None:
+            values = restore(values, self.kept, fill)
+        return dict(KINDS[self.kind].load().by_name(values))
 
 
 def fit_glm(
-    Y: Any,
-    X: Any,
+    Y: ArrayLike,
+    X: ArrayLike,
     *,
-    noise: Any = "ar1",
+    noise: str | ArrayLike | Sequence[ArrayLike] = "ar1",
     method: str = "reml",
     prior: Normal | None = None,
     hyperprior: Normal | None = None,
@@ -46,103 +74,85 @@ def fit_glm(
         X: Scans by regressors. A data frame's column names can be used in contrasts.
         noise: "white", "ar1", "arma11", or a list of covariance components, each a matrix or a
             diagonal. A single component is a covariance known up to scale.
-        method: "reml" (Friston et al. 2007, A4.28), "ml", "em" (A4.23; or "vml") or "vb" (A4.13).
-        prior: On β, for "em" and "vb". The default is weak, and scaled to each voxel's data.
-        hyperprior: For "vb": on the log weights, or on (ln variance, atanh phi, atanh theta).
-        pooled: Estimate one correlation structure from all voxels. Each keeps its own variance.
-        options: Where and how the batch runs, as in `vbjax.fit_batch`.
+        method: "reml", "ml", "em" (also called "vml") or "vb".
+        prior: The prior on β, for "em" and "vb". The default is weak, and scaled to each voxel's
+            data.
+        hyperprior: For "vb", the prior on the log weights, or on (ln variance, atanh phi,
+            atanh theta).
+        pooled: Whether to estimate one correlation structure from all voxels. Each keeps its own
+            variance.
+        tolerance: When a voxel's fit has converged, as in `vbjax.fit`.
+        max_iterations: The most sweeps that a voxel's fit may take.
+        **options: Where and how the batch runs, as in `vbjax.fit_batch`.
+
+    Returns:
+        The fit, with the voxels on the first axis unless `Y` is a single series. A voxel that
+        cannot be fitted gets a `status` that says why.
+
+    Raises:
+        InputError: If the shapes do not match, the design leaves no residual degrees of freedom,
+            the components do not make a covariance, a prior does not suit the method, or a single
+            series is constant or not finite.
+
+    References:
+        Friston et al. (2007): A4.13 for "vb", A4.23 for "em", A4.28 for "reml", and A4.39 for
+        pooling. Starke and Ostwald (2017) compare the four methods on this model.
 
     Examples:
-        >>> fit = fit_glm([1.0, 2.0, 2.0, 3.0], [[1, 0], [1, 0], [1, 1], [1, 1]], noise="white")
-        >>> fit.mean["beta"].round(8), round(float(fit.contrast([0, 1]).dof), 8)
-        (array([1.5, 1. ]), 2.0)
+        >>> import vbjax as vb
+        >>> X = [[1, 0], [1, 0], [1, 1], [1, 1]]
+        >>> fit = vb.fit_glm([1.0, 2.0, 2.0, 3.0], X, noise="white")
+        >>> fit.mean["beta"].round(8)
+        array([1.5, 1. ])
+        >>> round(float(fit.noise["variance"]), 8)
+        0.5
     """
-    settings, method = (
-        Settings(tolerance=tolerance, max_iterations=max_iterations),
-        _method(method, prior, hyperprior, pooled),
-    )
+    settings = Settings(tolerance=tolerance, max_iterations=max_iterations)
+    method = _check_method(method, prior, hyperprior, pooled)
     check_options(options, JobOptions)
-    X, labels = design.as_design(X)
-    source, single = design.as_voxels(Y, X)
-    if single:
+    matrix, labels = design.as_design(X)
+    source, is_single = design.as_voxels(Y, matrix)
+    if is_single:
         refuse_bad_series(source.read(0, 1)[0], "Y")
-    flat = design.flat_basis(X)
-    design.residual_dof(X, len(flat.precision))
-    prior_mean, prior_root = _prior(method, prior, X)
-    basis = flat if prior_root is None else design.prior_basis(X, prior_root)
+    flat = design.flat_basis(matrix)
+    design.residual_dof(matrix, len(flat.precision))
+    beta_prior = _check_prior(prior, method, matrix)
+    basis = flat if beta_prior.root is None else design.prior_basis(matrix, beta_prior.root)
     if not len(basis.precision):
         raise InputError(
             "X is zero, or the prior fixes all of beta. For noise alone, use vbjax.reml."
         )
-    kind, components, keep = _noise(noise, method, flat.columns)
+    given = _check_noise(noise, method, flat.columns)
 
-    pool, given = None, (kind, components)
+    pool = None
+    components = given.components
     if pooled:
-        pool = pool_noise(source, set_up(kind, components, flat), components, method, settings)
+        pool = pool_noise(
+            source, set_up(given.kind, components, flat), components, method, settings
+        )
+        # The pooled covariance counts as known, so each voxel is left with one weight to fit.
         components = pool.covariance[None]
-    setup = set_up(kind, components, basis)
+    setup = set_up(given.kind, components, basis)
     hyper = None if hyperprior is None else moments(hyperprior, "hyperprior", setup.units.shape)
-    glm = Glm(method, X, setup, prior_mean, prior is None and prior_root is not None, hyper)
-    identity = {
-        "data": None if pool is None else [f"{value:.6g}" for value in pool.parameters],
-        "design": X,
-        "options": (
-            vars(settings),
-            method,
-            pooled,
-            hyper,
-            None if prior is None else (prior_mean, prior_root),
-        ),
-        "noise model": given,
-    }
-    found, how = run_job(Job(lambda: glm.kernel(settings), [source], lambda: identity), options)
+    glm = Glm(method, matrix, setup, beta_prior, hyper)
 
-    values, status = found.parameters, found.status
-    with np.errstate(invalid="ignore"):
-        sd = np.sqrt(np.diagonal(found.parameter_cov, axis1=1, axis2=2))
-    if pool is not None:
-        sd = np.where(pool.is_scale, sd * pool.parameters, np.nan)
-        values = np.where(pool.is_scale | np.isnan(values), values, 1) * pool.parameters
-        status = np.where(status == Status.CONVERGED, pool.status, status).astype(np.int32)
-    fit = GlmFit(
-        mean={"beta": found.beta},
-        sd={"beta": found.sd},
-        free_energy=found.free_energy,
-        adjusted_free_energy=found.adjusted_free_energy,
-        status=status,
-        iterations=found.iterations,
-        info=make_info(
-            method=method,
-            parameters=["beta"],
-            blocks={"vb": [["beta"], ["noise"]], "ml": []}.get(method, [["beta"]]),
-            point={"vb": [], "ml": ["beta", "noise"]}.get(method, ["noise"]),
-            noise=kind,
-            pooled=bool(pooled),
-            labels={"beta": labels} if labels else {},
-            data=digest(found.checksums),
-            design=digest(X),
-            flat_prior=prior_root is None,
-            **how,
-        ),
-        noise=_named(kind, values, keep, 0.0),
-        noise_sd=_named(kind, np.where(sd > 0, sd, np.nan), keep, np.nan),
-        _covariance=GlmCovariance(
-            kind=kind,
-            design=X,
-            components=components,
-            prior_root=prior_root,
-            prior_scale=found.prior_scale,
-            parameters=found.parameters,
-            parameter_cov=found.parameter_cov,
-        ),
-    )
-    return warn_if_failed(records.map_items(lambda array: array[0, ...], fit) if single else fit)
+    identity = _identity(glm, given, settings, pooled, pool)
+    job = Job(build=lambda: glm.kernel(settings), sources=[source], identity=lambda: identity)
+    results, how = run_job(job, options)
+    info = _info(glm, given, pool, labels, results)
+    info.update(how)
+    fit = _build_result(glm, given, components, pool, results, info)
+    if is_single:
+        fit = records.map_items(lambda array: array[0, ...], fit)
+    return warn_if_failed(fit)
 
 
-def _method(method: str, prior: Any, hyperprior: Any, pooled: bool) -> str:
-    if method not in METHODS:
-        raise unknown_name("method", method, METHODS)
-    if prior is not None and method in ("reml", "ml"):
+def _check_method(
+    method: str, prior: Normal | None, hyperprior: Normal | None, pooled: bool
+) -> str:
+    """The method's name within vbjax. Priors that it would not use are refused."""
+    method = one_of(method, METHODS, "method")
+    if prior is not None and method in FLAT_METHODS:
         raise InputError(
             f"method={method!r} has no prior on beta. Drop prior, or use 'em' or 'vb'."
         )
@@ -155,33 +165,122 @@ def _method(method: str, prior: Any, hyperprior: Any, pooled: bool) -> str:
     return METHODS[method]
 
 
-def _prior(method: str, prior: Normal | None, X: np.ndarray) -> tuple[np.ndarray, Any]:
-    """The prior's mean, and the root of its covariance, which is None if it is flat."""
-    if method in ("reml", "ml"):
-        return np.zeros(X.shape[1]), None
+def _check_prior(
+    prior: Normal | None, method: str, X: Float[np.ndarray, "scans regressors"]
+) -> BetaPrior:
+    """The prior on β: a flat one, the default, or the user's."""
+    if method in FLAT_METHODS:
+        return BetaPrior(np.zeros(X.shape[1]), root=None, follows_data=False)
     if prior is None:
-        return design.default_prior(X)
+        mean, root = design.default_prior(X)
+        return BetaPrior(mean, root, follows_data=True)
     mean, cov = moments(prior, "prior", X.shape[1:])
-    return mean, factor(cov)
+    return BetaPrior(mean, factor(cov), follows_data=False)
 
 
-def _noise(noise: Any, method: str, fixed: np.ndarray) -> tuple[str, Any, np.ndarray]:
-    """The kind of noise, its stacked components if it has any, and which of the user's they are."""
+def _check_noise(noise: object, method: str, U: Float[np.ndarray, "scans rank"]) -> _GivenNoise:
+    """Read the user's `noise`, and warn of components that the data cannot tell apart."""
+    scans = len(U)
     if isinstance(noise, str):
-        if noise not in NOISES:
-            raise unknown_name("noise", noise, NOISES)
-        return noise, np.ones((1, len(fixed))) if noise == "white" else None, np.ones(0, bool)
-    components = as_components(noise, "noise", len(fixed))
-    if not components:
+        noise_class = KINDS[one_of(noise, NOISE_NAMES, "noise")].load()
+        return _GivenNoise(noise_class.name, noise_class.own_components(scans), kept=None)
+    listed = as_components(noise, "noise", scans)
+    if not listed:
         raise InputError("noise is an empty list. Give at least one covariance component.")
-    whole = stacked(components)
-    keep = needed(
-        *overlaps(whole, fixed if method == "reml" else fixed[:, :0]), "noise", drop=method != "vb"
+    components = stacked(listed)
+    # Only ReML is blind to what lies within the design.
+    fixed = U if method == "reml" else U[:, :0]
+    overlap, sizes = overlaps(components, fixed)
+    # Under VB the hyperprior settles every weight, so none is held at zero.
+    kept = needed(overlap, sizes, "noise", drop=method != "vb")
+    return _GivenNoise(COMPONENTS, components[kept], kept)
+
+
+def _identity(
+    glm: Glm, given: _GivenNoise, settings: Settings, pooled: bool, pool: Pool | None
+) -> dict[str, object]:
+    """All that the results depend on besides a voxel's own data.
+
+    Checkpoints hash the layout of these trees, so they are plain tuples in a fixed order.
+    """
+    users_prior = None
+    if glm.prior.root is not None and not glm.prior.follows_data:
+        users_prior = (glm.prior.mean, glm.prior.root)
+    # Through the pool a voxel depends on all others. Its last digits are left out as rounding.
+    of_all_voxels = None if pool is None else [f"{value:.6g}" for value in pool.parameters]
+    return {
+        "data": of_all_voxels,
+        "design": glm.X,
+        "options": (vars(settings), glm.method, pooled, glm.hyperprior, users_prior),
+        "noise model": (given.kind, given.components),
+    }
+
+
+def _info(
+    glm: Glm, given: _GivenNoise, pool: Pool | None, labels: list[str] | None, results: Results
+) -> FitInfo:
+    """How the fit was made."""
+    blocks = [["beta"]]
+    point = ["noise"]
+    if glm.method == "vb":
+        blocks = [["beta"], ["noise"]]
+        point = []
+    elif glm.method == "ml":
+        blocks = []
+        point = ["beta", "noise"]
+    return FitInfo(
+        method=glm.method,
+        parameters=["beta"],
+        blocks=blocks,
+        point=point,
+        noise=given.kind,
+        pooled=pool is not None,
+        labels={"beta": labels} if labels else {},
+        data=digest(results.checksums),
+        design=digest(glm.X),
+        flat_prior=glm.prior.root is None,
     )
-    return "components", whole[keep], keep
 
 
-def _named(kind: str, values: np.ndarray, keep: np.ndarray, fill: float) -> dict[str, np.ndarray]:
-    if kind == "components":
-        return {"weights": restore(values, keep, fill)}
-    return {name: values[:, i].copy() for i, name in enumerate(NOISES[kind])}
+def _build_result(
+    glm: Glm,
+    given: _GivenNoise,
+    components: Float[np.ndarray, "k scans ..."] | None,
+    pool: Pool | None,
+    results: Results,
+    info: FitInfo,
+) -> GlmFit:
+    """The fit of all voxels. `components` are those that were fitted, after any pooling."""
+    parameters = results.parameters
+    status = results.status
+    # A fit that ended indefinite may have negative variances.
+    with np.errstate(invalid="ignore"):
+        parameter_sd = np.sqrt(np.diagonal(results.parameter_cov, axis1=1, axis2=2))
+    if pool is not None:
+        parameters = pool.voxel_parameters(parameters)
+        parameter_sd = pool.voxel_sd(parameter_sd)
+        status = np.where(status == Status.CONVERGED, pool.status, status)
+    # An SD of zero marks a parameter that was held.
+    parameter_sd = np.where(parameter_sd > 0, parameter_sd, np.nan)
+    covariance = GlmCovariance(
+        kind=given.kind,
+        design=glm.X,
+        components=components,
+        prior_root=glm.prior.root,
+        prior_scale=results.prior_scale,
+        parameters=results.parameters,
+        parameter_cov=results.parameter_cov,
+    )
+    return build_fit(
+        GlmFit,
+        info,
+        mean={"beta": results.beta},
+        sd={"beta": results.sd},
+        covariance=covariance,
+        free_energy=results.free_energy,
+        adjusted_free_energy=results.adjusted_free_energy,
+        status=status,
+        iterations=results.iterations,
+        noise=given.by_name(parameters, fill=0.0),
+        noise_sd=given.by_name(parameter_sd, fill=np.nan),
+    )

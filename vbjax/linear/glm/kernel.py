@@ -1,293 +1,260 @@
-"""The GLM on a chunk of voxels: one pass over the data, the loop, and back to the user's units."""
+"""The GLM on a chunk of voxels: one pass over the data, a solver, and back to the user's units."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real, UInt64
 
 from vbjax.batch import devices
-from vbjax.batch.attempts import loop_kernel
-from vbjax.batch.kernels import Kernel, array_kernel
-from vbjax.batch.mapping import map_kernel
-from vbjax.core.fingerprint import checksums, is_bad
+from vbjax.batch.kernels import Check, Kernel, array_kernel
+from vbjax.core.fingerprint import is_bad
 from vbjax.core.matrices import dense, whitener
 from vbjax.core.status import Status, is_usable
 from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args
-from vbjax.linear.glm import problem as objective
-from vbjax.linear.glm.fast_ar1 import fit_ar1
-from vbjax.linear.glm.problem import Collapsed, GlmShared, Variational, Voxel
-from vbjax.linear.noise.base import Ar1, Components, Statistics, TwoComponents
-from vbjax.linear.noise.dense import DenseComponents
-from vbjax.linear.noise.setup import Setup
-from vbjax.results.outcome import Laplace
+from vbjax.linear.glm.least_squares import LeastSquares, least_squares
+from vbjax.linear.glm.problem import DeltaPrior, GlmShared, Voxel
+from vbjax.linear.glm.solvers import numpy_kernel, point_kernel, variational_kernel
+from vbjax.linear.noise.base import Setup
+from vbjax.linear.noise.quantities import Solved, Statistics
+from vbjax.linear.noise.starts import StartFinder
 
-LOG_WEIGHT_SD, CORRELATION_SD = 4.0, 1.0
-"""The default hyperprior's SDs, for a log weight or log variance, and for atanh phi or theta."""
+FLAT_METHODS = ("reml", "ml")
+"""The methods that put no prior on β."""
+LOG_SCALE_SD = 4.0
+"""The default hyperprior's SD for a log weight or a log variance."""
+CORRELATION_SD = 1.0
+"""The default hyperprior's SD for atanh phi or atanh theta."""
 
 
-class Residuals(NamedTuple):
-    """Least squares for some voxels. `residuals` is scans by voxels, and of unit variance."""
+class BetaPrior(NamedTuple):
+    """The prior on β.
 
-    residuals: Any
-    coefficients: np.ndarray
-    scale: np.ndarray
-    mean: np.ndarray
-    sd: np.ndarray
-    exact: np.ndarray
-    checksums: np.ndarray
+    Attributes:
+        mean: Its mean.
+        root: A root of its covariance, or None if it is flat.
+        follows_data: Whether the mean is multiplied by each voxel's mean, and the root by its SD.
+    """
+
+    mean: Float[np.ndarray, " regressors"]
+    root: Float[np.ndarray, "regressors free"] | None
+    follows_data: bool
 
 
 class Results(NamedTuple):
-    """The voxels' results, in the user's units. `prior_scale` multiplies the prior's SD."""
+    """The voxels' results, in the user's units. Checkpoints hold these fields.
 
-    beta: np.ndarray
-    sd: np.ndarray
-    parameters: np.ndarray
-    parameter_cov: np.ndarray
-    free_energy: np.ndarray
-    adjusted_free_energy: np.ndarray
-    prior_scale: np.ndarray
-    status: np.ndarray
-    iterations: np.ndarray
-    checksums: np.ndarray
+    `sd` is that of β, the `parameters` are the noise's, and `prior_scale` multiplies the SD of the
+    prior.
+    """
 
-
-def least_squares(Y: np.ndarray, U: np.ndarray, offset: np.ndarray | None = None) -> Residuals:
-    """Project `Y`, less any `offset`, on the orthonormal `U`. Bad voxels get stand-in residuals."""
-    r = np.array(Y, np.float64, order="C")
-    scans, sums = len(r), checksums(r)
-    ones = np.ones(scans) / scans
-    mean = ones @ r
-    if offset is not None:
-        sd = r.std(0)
-        r -= offset[:, None]
-    coefficients = U.T @ r
-    r -= U @ coefficients
-    squares = np.einsum("ij,ij->j", r, r)
-    size = np.einsum("ij,ij->j", coefficients, coefficients)
-    if offset is None:
-        sd = _sd(U, coefficients, r, squares, mean)
-    exact = squares <= 1e-28 * size
-    if (unfit := exact | is_bad(sums) | ~np.isfinite(squares)).any():
-        stand_in = np.cos(np.arange(scans) ** 2.0)
-        stand_in -= U @ (U.T @ stand_in)
-        r[:, unfit] = (
-            stand_in[:, None] * np.where(exact, 1e-16 * np.sqrt(size / scans), np.nan)[unfit]
-        )
-        squares[unfit] = np.sum(r[:, unfit] ** 2, 0)
-    scale = np.sqrt(squares / (scans - U.shape[1]))
-    r *= 1 / scale
-    return Residuals(r, coefficients.T, scale, mean, sd, exact, sums)
+    beta: Float[np.ndarray, "voxels regressors"]
+    sd: Float[np.ndarray, "voxels regressors"]
+    parameters: Float[np.ndarray, "voxels k"]
+    parameter_cov: Float[np.ndarray, "voxels k k"]
+    free_energy: Float[np.ndarray, " voxels"]
+    adjusted_free_energy: Float[np.ndarray, " voxels"]
+    prior_scale: Float[np.ndarray, " voxels"]
+    status: Int[np.ndarray, " voxels"]
+    iterations: Int[np.ndarray, " voxels"]
+    checksums: UInt64[np.ndarray, "voxels words"]
 
 
-def _sd(U: np.ndarray, coefficients: Any, r: np.ndarray, squares: Any, mean: Any) -> np.ndarray:
-    """The SD of the data, from its parts inside and outside the design, without cancellation."""
-    level = U.sum(0)
-    rest = 1 - U @ level
-    inside = np.sum((coefficients - level[:, None] * mean) ** 2, 0)
-    return np.sqrt((inside + squares - 2 * mean * (rest @ r) + mean**2 * (rest @ rest)) / len(r))
+class _Prepared(NamedTuple):
+    """A chunk of voxels that is ready for a solver."""
+
+    fitted: LeastSquares
+    voxels: Voxel
+    starts: Float[np.ndarray, "voxels search"]
 
 
 @dataclass(frozen=True)
 class Glm:
     """A GLM that is ready to run.
 
-    The prior's mean is `prior_mean`. If it is `scaled`, its mean and width are multiplied by each
-    voxel's mean and SD. `hyperprior` is a mean and a covariance, or None for the default.
+    Attributes:
+        method: "reml", "ml", "em" or "vb".
+        X: The design.
+        setup: The noise, and the basis of the design.
+        prior: The prior on β.
+        hyperprior: For VB, a mean and a covariance (or its diagonal), or None for the default.
     """
 
     method: str
-    X: np.ndarray
+    X: Float[np.ndarray, "scans regressors"]
     setup: Setup
-    prior_mean: np.ndarray
-    scaled: bool
-    hyperprior: tuple[np.ndarray, np.ndarray] | None = None
-
-    @cached_property
-    def common(self) -> GlmShared:
-        """The arrays that all voxels share."""
-        noise = self.setup.noise
-        if self.method != "vb":
-            return GlmShared(noise, self.setup.basis.to_beta)
-        default = np.where(noise.is_scale, LOG_WEIGHT_SD, CORRELATION_SD) ** 2
-        root, log_det = whitener(
-            default if self.hyperprior is None else self.hyperprior[1], "hyperprior"
-        )
-        return GlmShared(noise, self.setup.basis.to_beta, dense(root).T @ dense(root), log_det)
+    prior: BetaPrior
+    hyperprior: tuple[Float[np.ndarray, " k"], Float[np.ndarray, "k ..."]] | None
 
     def kernel(self, settings: Settings) -> Kernel:
         """The kernel that takes `[Y]`, voxels first, to its `Results`."""
-        solver = self.direct(settings) if self.is_direct else self.looped(settings)
+        solver = self._solver(settings)
 
-        def work(chunk: list[np.ndarray], check: Callable[[], None]) -> Results:
-            summary, voxels, starts = self._prepare(chunk[0])
-            return self._in_users_units(summary, *solver.work((starts, voxels), check))
+        def work(chunk: list[np.ndarray], check: Check) -> Results:
+            (Y,) = chunk
+            prepared = self._prepare(Y)
+            solved = solver.work((prepared.starts, prepared.voxels), check)
+            return self._in_users_units(prepared.fitted, solved)
 
         return solver._replace(work=work)
 
+    def _solver(self, settings: Settings) -> Kernel:
+        """The noise's own solver where it has one that applies, and else the loop."""
+        if self.method in FLAT_METHODS and devices.current().allows_numpy:
+            solver = self.setup.noise.numpy_solver()
+            if solver is not None:
+                return numpy_kernel(solver, self.method, settings, self.setup.basis.to_beta)
+        # A blank voxel shows the shapes to compile for.
+        blank = self._prepare(np.zeros((1, len(self.X))))
+        like = Args(jax.tree.map(lambda array: array[0], blank.voxels), self._shared)
+        if self.method == "vb":
+            return variational_kernel(settings, like, len(self.setup.units), self._rank)
+        return point_kernel(self.method, settings, like, size=blank.starts.shape[1])
+
     @property
-    def is_direct(self) -> bool:
-        """Whether NumPy can do the work of the loop."""
-        simple = isinstance(self.setup.noise, Ar1) and self.method in ("reml", "ml")
-        return simple and devices.current().allows_numpy
-
-    def direct(self, settings: Settings) -> Kernel:
-        """From `(starts, voxels)` to the estimate, the status and the iterations, in NumPy."""
-
-        def fit(starts: np.ndarray, *arrays: np.ndarray) -> Any:
-            return fit_ar1(self.common, self.method, settings, starts, Statistics(*arrays))
-
-        blocks = array_kernel(fit, len(self.setup.basis.precision))
-        return blocks._replace(
-            work=lambda chunk, check: blocks.work([chunk[0], *chunk[1].statistics[:2]], check)
-        )
-
-    def looped(self, settings: Settings) -> Kernel:
-        """The same as `direct` for any model, by the loop."""
-        _, voxels, starts = self._prepare(np.zeros((1, len(self.X))))
-        voxel, size = jax.tree.map(lambda a: a[0], voxels), starts.shape[1]
-        problem: Any = Collapsed(self.method, (size,))
-        estimate: Any = objective.estimate_points
-        if self.method == "vb":
-            count = len(self.setup.units)
-            problem, estimate = Variational((count, size - count)), objective.estimate_gaussians
-        else:
-            # The loop's last Newton step squares the error, and the results are taken after it.
-            settings = replace(settings, tolerance=settings.tolerance_in_force**0.5)
-        search = loop_kernel(problem, settings, Args(voxel, self.common)) if size else None
-
-        def solved(voxels: Voxel, mean: Any, covariances: Any, F: Any) -> Any:
-            return (
-                (mean, Laplace(covariances, F, F))
-                if self.method == "vb"
-                else (voxels, mean, *covariances)
-            )
-
-        squares = tuple(np.zeros((n, n)) for n in problem.sizes)
-        like = solved(voxel, starts[0], squares, np.zeros(()))
-        finish = map_kernel(estimate, problem, Args(like, self.common))
-
-        def work(chunk: tuple[np.ndarray, Voxel], check: Callable[[], None]) -> Any:
-            (starts, voxels), count = chunk, len(chunk[0])
-            if search is None:
-                item = solved(voxels, starts, (np.zeros((count, 0, 0)),), None)
-                return finish.work(item, check), np.full(count, Status.CONVERGED), np.zeros(count)
-            mean, posterior, status, iterations = search.work(chunk, check)
-            item = solved(voxels, mean, posterior.covariances, posterior.free_energy)
-            return finish.work(item, check), status, iterations
-
-        first = search or finish
-        return Kernel(work, first.capacity, finish.thread_safe and first.thread_safe)
-
-    def _prepare(self, Y: np.ndarray) -> tuple[Residuals, Voxel, np.ndarray]:
-        """The pass over the data, each voxel's priors, and its start."""
-        basis, noise = self.setup.basis, self.setup.noise
-        offset = None if self.scaled or not self.prior_mean.any() else self.X @ self.prior_mean
-
-        def summarise(block: np.ndarray) -> tuple[Residuals, Statistics]:
-            fitted = least_squares(block.T, basis.columns, offset)
-            return fitted._replace(residuals=None), self.setup.statistics(fitted.residuals)
-
-        summary, statistics = array_kernel(summarise, Y.shape[1]).work([Y], lambda: None)
-        if self.scaled:
-            level = basis.columns.T @ self.X @ self.prior_mean
-            summary = summary._replace(
-                coefficients=summary.coefficients - np.outer(summary.mean, level)
-            )
-
-        index, scale = self._best_shape(statistics, len(Y))
-        starts, unit = noise.shapes()[index], self._grid[0][index]
-        if isinstance(noise, DenseComponents):
-            starts, unit, scale = noise.first_guess(statistics.extra)
-        voxels = Voxel(statistics)
-        if self.method in ("em", "vb"):
-            precision = np.outer((summary.scale / self._prior_scale(summary)) ** 2, basis.precision)
-            voxels = Voxel(statistics, -summary.coefficients / summary.scale[:, None], precision)
-            starts = np.column_stack([np.log(scale), starts])
-        if self.method == "vb":
-            parameters = objective.rescale(noise, unit, scale[:, None])
-            voxels = voxels._replace(hyperprior_mean=self._hyperprior_mean(summary))
-            starts = np.column_stack(
-                [objective.to_unbounded(noise, parameters), self._start_of_delta(voxels, index)]
-            )
-        return summary, voxels, starts
+    def _rank(self) -> int:
+        return self.setup.basis.columns.shape[1]
 
     @cached_property
-    def _grid(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each starting shape: its parameters, its coefficients, and its determinant's root."""
-        noise, dof = self.setup.noise, len(self.X) - len(self.setup.basis.precision)
-        parameters = np.array([noise.from_shape(shape) for shape in noise.shapes()])
-        if noise.products is None:
-            return parameters, np.empty(0), np.empty(0)
-        if isinstance(noise, TwoComponents):
-            f, log_det = map(
-                np.array, zip(*map(noise.null_nodes.coefficients, parameters), strict=True)
-            )
-        else:
-            f, log_det = map(np.array, zip(*map(noise.coefficients, parameters), strict=True))
-            log_det += np.linalg.slogdet([noise.design(row) for row in parameters])[1]
-        return parameters, f / dof, np.exp(log_det / dof)
+    def _find_starts(self) -> StartFinder:
+        return self.setup.noise.start_finder(dof=len(self.X) - self._rank)
 
-    def _best_shape(self, statistics: Statistics, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The starting shape of greatest restricted likelihood at least squares, and its scale."""
-        _, coefficients, determinants = self._grid
-        if statistics.squares is None:
-            return np.zeros(count, int), np.ones(count)
-        index = np.argmin(statistics.squares @ (coefficients.T * determinants), axis=1)
-        return index, np.einsum("ij,ij->i", statistics.squares, coefficients[index])
-
-    def _start_of_delta(self, voxels: Voxel, index: np.ndarray) -> np.ndarray:
-        """Generalised least squares under each voxel's starting shape, where that is cheap."""
-        noise, coefficients = self.setup.noise, self._grid[1]
-        delta = np.zeros_like(voxels.prior_mean)
-        if type(noise) in (Components, Ar1):
-            cross = np.einsum("vpk,vk->vp", voxels.statistics.cross, coefficients[index])
-            for i in np.unique(index):
-                design = np.tensordot(coefficients[i], noise.products, 1)
-                delta[index == i] = np.linalg.solve(design, cross[index == i].T).T
-        return delta
-
-    def _prior_scale(self, summary: Residuals) -> np.ndarray:
-        return summary.sd if self.scaled else np.ones_like(summary.sd)
-
-    def _hyperprior_mean(self, summary: Residuals) -> np.ndarray:
-        is_scale, log_unit = self.setup.noise.is_scale, 2 * np.log(summary.scale)[:, None]
+    @cached_property
+    def _shared(self) -> GlmShared:
+        noise = self.setup.noise
+        to_beta = self.setup.basis.to_beta
+        if self.method != "vb":
+            return GlmShared(noise, to_beta)
         if self.hyperprior is None:
-            return is_scale * (2 * np.log(summary.sd)[:, None] - np.log(is_scale.sum()) - log_unit)
-        return self.hyperprior[0] - is_scale * (np.log(self.setup.units) + log_unit)
+            cov = np.where(noise.is_scale, LOG_SCALE_SD, CORRELATION_SD) ** 2
+        else:
+            _, cov = self.hyperprior
+        whiten, log_det = whitener(cov, "hyperprior")
+        whiten = dense(whiten)
+        return GlmShared(noise, to_beta, whiten.T @ whiten, log_det)
 
-    def _in_users_units(
-        self, summary: Residuals, estimate: objective.Estimate, status: Any, iterations: Any
-    ) -> Results:
-        basis, scale = self.setup.basis, summary.scale[:, None]
-        units = objective.rescale(self.setup.noise, self.setup.units, scale**2)
-        prior_scale = self._prior_scale(summary)
-        centre = np.outer(summary.mean, self.prior_mean) if self.scaled else self.prior_mean
-        unseen = np.outer(prior_scale**2, np.sum(basis.unseen**2, axis=1))
-        of_data = -len(self.X) * np.log(summary.scale)
-        of_beta = len(basis.precision) * np.log(summary.scale) + basis.log_volume
-        numbers = [
-            centre + summary.coefficients @ basis.to_beta.T + scale * estimate.shift,
-            np.sqrt(scale**2 * estimate.variance + unseen),
-            estimate.parameters * units,
-            estimate.parameter_cov * units[:, :, None] * units[:, None],
-            estimate.free_energy + of_data + of_beta * (self.method == "reml"),
-            estimate.adjusted_free_energy + of_data + of_beta * (self.method in ("reml", "ml")),
-            prior_scale,
-        ]
-        usable = is_usable(status)
-        status = np.where(
-            usable & (estimate.on_boundary.any(1) | summary.exact), Status.BOUNDARY, status
+    def _prepare(self, Y: Real[np.ndarray, "voxels scans"]) -> _Prepared:
+        """Pass over the data, and give each voxel its priors and its start."""
+        fitted, statistics = self._summarise(Y)
+        start = self._find_starts(statistics, self.method == "vb")
+        if self.method in FLAT_METHODS:
+            return _Prepared(fitted, Voxel(statistics), start.shape)
+
+        prior = self._delta_prior(fitted)
+        if self.method == "em":
+            starts = np.column_stack([np.log(start.scale), start.shape])
+            return _Prepared(fitted, Voxel(statistics, prior), starts)
+
+        noise = self.setup.noise
+        parameters = np.asarray(noise.rescale(start.unit_parameters, start.scale[:, None]))
+        delta = np.zeros_like(fitted.coefficients) if start.delta is None else start.delta
+        starts = np.column_stack([noise.to_unbounded(parameters), delta])
+        return _Prepared(fitted, Voxel(statistics, prior, self._hyperprior_mean(fitted)), starts)
+
+    def _summarise(self, Y: Real[np.ndarray, "voxels scans"]) -> tuple[LeastSquares, Statistics]:
+        """The one pass over the data. The coefficients are measured from the prior's mean."""
+        U = self.setup.basis.columns
+        offset = None
+        if not self.prior.follows_data and self.prior.mean.any():
+            offset = self.X @ self.prior.mean
+
+        def of_block(block: Real[np.ndarray, "voxels scans"]) -> tuple[LeastSquares, Statistics]:
+            fitted, residuals = least_squares(block.T, U, offset)
+            return fitted, self.setup.statistics(residuals)
+
+        # A block's residuals are reduced while they are in the cache, and are never kept.
+        fitted, statistics = array_kernel(of_block, len(U)).work([Y], lambda: None)
+        if self.prior.follows_data:
+            at_unit_mean = U.T @ self.X @ self.prior.mean
+            from_prior = fitted.coefficients - np.outer(fitted.data_mean, at_unit_mean)
+            fitted = fitted._replace(coefficients=from_prior)
+        return fitted, statistics
+
+    def _prior_scale(self, fitted: LeastSquares) -> Float[np.ndarray, " voxels"]:
+        """The factor of the prior's SD at each voxel."""
+        return fitted.data_sd if self.prior.follows_data else np.ones_like(fitted.data_sd)
+
+    def _delta_prior(self, fitted: LeastSquares) -> DeltaPrior:
+        """The prior on β, as one on each voxel's δ."""
+        relative_scale = fitted.scale / self._prior_scale(fitted)
+        return DeltaPrior(
+            mean=-fitted.coefficients / fitted.scale[:, None],
+            precision=np.outer(relative_scale**2, self.setup.basis.precision),
         )
-        status[usable & ~np.isfinite(numbers[5] + numbers[1].sum(1))] = Status.INDEFINITE
-        status[~np.isfinite(summary.scale)] = Status.NON_FINITE
-        status[is_bad(summary.checksums)] = Status.BAD_DATA
-        for array in numbers:
-            array[status >= Status.NON_FINITE] = np.nan
-        return Results._make(
-            [*numbers, status.astype(np.int32), iterations.astype(np.int32), summary.checksums]
+
+    def _hyperprior_mean(self, fitted: LeastSquares) -> Float[np.ndarray, "voxels k"]:
+        """The mean of the hyperprior, for each voxel's scaled data."""
+        is_scale = self.setup.noise.is_scale
+        log_unit = 2 * np.log(fitted.scale)[:, None]
+        if self.hyperprior is None:
+            # Each scale gets an equal share of the variance of the data.
+            log_share = 2 * np.log(fitted.data_sd)[:, None] - np.log(is_scale.sum())
+            return np.where(is_scale, log_share - log_unit, 0)
+        mean, _ = self.hyperprior
+        return mean - np.where(is_scale, np.log(self.setup.units) + log_unit, 0)
+
+    def _in_users_units(self, fitted: LeastSquares, solved: Solved) -> Results:
+        """Undo the scaling of the data and of the components, and the change of basis."""
+        basis = self.setup.basis
+        estimate = jax.tree.map(np.asarray, solved.estimate)
+        scale = fitted.scale[:, None]
+        units = self.setup.noise.rescale(self.setup.units, scale**2)
+        prior_scale = self._prior_scale(fitted)
+        prior_mean = self.prior.mean
+        if self.prior.follows_data:
+            prior_mean = np.outer(fitted.data_mean, prior_mean)
+        # What the data cannot inform keeps the variance of the prior.
+        unseen_variance = np.outer(prior_scale**2, np.sum(basis.unseen**2, axis=1))
+
+        # A density changes by the Jacobian of the data. Where β was integrated out under a flat
+        # prior, by ReML or by the Occam term of ML, it changes by the Jacobian of β too.
+        log_scale = np.log(fitted.scale)
+        of_data = -len(self.X) * log_scale
+        of_beta = self._rank * log_scale + basis.log_volume
+        free_energy = estimate.free_energy + of_data
+        adjusted_free_energy = estimate.adjusted_free_energy + of_data
+        if self.method == "reml":
+            free_energy += of_beta
+        if self.method in FLAT_METHODS:
+            adjusted_free_energy += of_beta
+
+        sd = np.sqrt(scale**2 * estimate.beta_variance + unseen_variance)
+        results = Results(
+            beta=prior_mean + fitted.coefficients @ basis.to_beta.T + scale * estimate.beta_shift,
+            sd=sd,
+            parameters=estimate.parameters * units,
+            parameter_cov=estimate.parameter_cov * units[:, :, None] * units[:, None],
+            free_energy=free_energy,
+            adjusted_free_energy=adjusted_free_energy,
+            prior_scale=prior_scale,
+            status=_final_status(fitted, solved, np.isfinite(adjusted_free_energy + sd.sum(1))),
+            iterations=solved.iterations.astype(np.int32),
+            checksums=fitted.checksums,
         )
+        _blank_failed(results)
+        return results
+
+
+def _final_status(
+    fitted: LeastSquares, solved: Solved, is_finite: Bool[np.ndarray, " voxels"]
+) -> Int[np.ndarray, " voxels"]:
+    """The solver's status, overruled by what the results and the data show. The last rule wins."""
+    status = solved.status.astype(np.int32)
+    usable = is_usable(status)
+    on_boundary = solved.estimate.on_boundary.any(1) | fitted.is_exact
+    status[usable & on_boundary] = Status.BOUNDARY
+    status[usable & ~is_finite] = Status.INDEFINITE
+    status[~np.isfinite(fitted.scale)] = Status.NON_FINITE
+    status[is_bad(fitted.checksums)] = Status.BAD_DATA
+    return status
+
+
+def _blank_failed(results: Results) -> None:
+    """Write NaN over every estimate of the voxels that have none."""
+    has_failed = results.status >= Status.NON_FINITE
+    for array in results:
+        if array.dtype.kind == "f":
+            array[has_failed] = np.nan

@@ -1,121 +1,97 @@
-"""The result of `fit_glm`. Covariances are rebuilt from the noise parameters when asked for."""
+"""`GlmFit`, the result of `fit_glm`."""
 
-from functools import partial
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from vbjax.batch.chunks import run_chunks
-from vbjax.batch.items import Source
-from vbjax.batch.kernels import Kernel, array_kernel
-from vbjax.batch.mapping import map_kernel
-from vbjax.core.records import record, shared, static
-from vbjax.core.small_linalg import inverse_and_log_det
-from vbjax.engine.problem import Args
-from vbjax.errors import InputError, unknown_name
+from vbjax.core.records import record
+from vbjax.core.types import AnyArray
+from vbjax.core.validation import one_of
+from vbjax.errors import InputError
 from vbjax.linear.contrasts.estimate import Contrast, as_weights, make_contrast
-from vbjax.linear.design import flat_basis, prior_basis
-from vbjax.linear.glm import fast_ar1
-from vbjax.linear.noise.base import Ar1
-from vbjax.linear.noise.setup import set_up
+from vbjax.linear.glm.covariance import GlmCovariance
+from vbjax.linear.noise.kinds import KINDS
 from vbjax.results.fit import Fit
 
 
 @record
-class GlmCovariance:
-    """All that determines cov(β) at each voxel, in a few numbers where the matrix has p²."""
-
-    kind: str = static()
-    design: np.ndarray = shared()
-    components: np.ndarray | None = shared()
-    prior_root: np.ndarray | None = shared()
-    prior_scale: np.ndarray
-    parameters: np.ndarray
-    parameter_cov: np.ndarray
-
-    def between(self, first: str, second: str) -> np.ndarray:
-        return self.of(np.eye(self.design.shape[1]), with_dof=False)[0]
-
-    def of(self, weights: np.ndarray, with_dof: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        """The covariance of `weights` β, and Satterthwaite's degrees of freedom."""
-        flat = flat_basis(self.design)
-        basis = flat if self.prior_root is None else prior_basis(self.design, self.prior_root)
-        basis, noise, _, units = set_up(self.kind, self.components, basis)
-        batch, count = np.shape(self.prior_scale), len(units)
-        items = [
-            self.parameters.reshape(-1, count) / units,
-            self.parameter_cov.reshape(-1, count, count) / np.outer(units, units),
-            np.reshape(self.prior_scale, -1),
-        ]
-        common = noise, basis.precision, weights @ basis.to_beta, weights @ basis.unseen
-        like = Args([item[0] for item in items], common)
-        sources = [Source("the fit", item, 0) for item in items]
-
-        def build() -> Kernel:
-            if not isinstance(noise, Ar1) or self.prior_root is not None:
-                return map_kernel(_spread, with_dof, like)
-            direct = partial(fast_ar1.spread, noise, common[2], with_dof)
-            return array_kernel(lambda values, cov, _: direct(values, cov), common[2].size)
-
-        cov, dof = run_chunks(build, sources, {"progress": False})
-        most = len(self.design) - len(flat.precision)
-        return cov.reshape(batch + cov.shape[1:]), np.clip(dof, 1, most).reshape(batch)
-
-
-def _spread(with_dof: bool, args: Args) -> tuple[Any, Any]:
-    """M = C cov(β) Cᵀ, and ν = 2q / Σᵢⱼ cov(λᵢ, λⱼ) tr(M⁻¹ Mᵢ M⁻¹ Mⱼ), where Mᵢ = ∂M/∂λᵢ.
-
-    For one row that is Satterthwaite's (1946) formula. For q rows it is the harmonic mean over
-    independent directions, and does not depend on how the rows were chosen.
-    """
-    (parameters, parameter_cov, prior_scale), (noise, prior_precision, weights, unseen) = args
-    precision = noise.design(parameters) + jnp.diag(prior_precision / prior_scale**2)
-    solved = inverse_and_log_det(precision)[0] @ weights.T
-    cov = weights @ solved + prior_scale**2 * unseen @ unseen.T
-    if not with_dof:
-        return cov, jnp.inf
-    slopes = jax.jacfwd(lambda x: solved.T @ noise.design(x) @ solved)(parameters)
-    relative = jnp.einsum("ab,bci->aci", inverse_and_log_det(cov)[0], slopes)
-    return cov, 2 * len(weights) / jnp.einsum("abi,baj,ij", relative, relative, parameter_cov)
-
-
-@record
 class GlmFit(Fit):
-    """A `Fit` of `mean["beta"]`, with contrasts. `noise_sd` is NaN where a parameter was held."""
+    """A `Fit` of the general linear model, with contrasts. The voxels are on every first axis.
+
+    Attributes:
+        mean: `mean["beta"]` holds the coefficients.
+        sd: `sd["beta"]` holds their SDs.
+        noise: The noise parameters: `variance`, `phi` and `theta` as far as the kind of noise has
+            them, or the `weights` of the components. Under VB they are medians.
+        noise_sd: Their SDs. One is NaN where its parameter was held.
+
+    Examples:
+        >>> import numpy as np
+        >>> import vbjax as vb
+        >>> X = np.column_stack([np.ones(40), np.arange(40) // 5 % 2])
+        >>> y = X @ [10.0, 2.0] + np.cos(np.arange(40) ** 2)
+        >>> fit = vb.fit_glm(y, X)
+        >>> sorted(fit.noise)
+        ['phi', 'variance']
+        >>> contrast = fit.contrast([0, 1])
+        >>> print(f"{contrast.effect:.1f} ± {contrast.sd:.1f}")
+        2.0 ± 0.2
+    """
 
     _covariance: GlmCovariance
 
-    def contrast(self, weights: Any, *, alternative: str = "two-sided") -> Contrast:
-        """A t contrast, or an F contrast for a matrix or a list of rows.
+    def contrast(self, weights: object, *, alternative: str = "two-sided") -> Contrast:
+        """Test a weighted sum of the coefficients at each voxel, or several sums at once.
 
-        A row is a vector, a dict of column names and weights, or text such as "house - face".
-        `alternative` ("two-sided", "greater" or "less") sets the p value of a t contrast.
+        Args:
+            weights: One row for a t contrast, or a matrix or a list of rows for an F contrast. A
+                row is a vector, a dict of column names and weights, or text such as
+                "house - face".
+            alternative: "two-sided", "greater" or "less". It sets the p value of a t contrast.
+
+        Returns:
+            The effect, its SD and its test. They are NaN where the fit cannot be used.
+
+        Raises:
+            InputError: If the weights cannot be read, or the design cannot estimate them, or an F
+                contrast is given a direction.
+
+        References:
+            Satterthwaite (1946), for the degrees of freedom.
         """
-        design = self._covariance.design
-        rows = as_weights(weights, design, self.info["labels"].get("beta"))
+        rows = as_weights(weights, self._covariance.design, self.info["labels"].get("beta"))
         cov, dof = self._covariance.of(rows.independent)
         return make_contrast(rows, self.mean["beta"], cov, dof, self.converged, alternative)
 
-    def noise_probability(self, name: str, threshold: Any) -> np.ndarray:
-        """The posterior probability that `noise[name]` exceeds `threshold`. It needs VB."""
+    def noise_probability(self, name: str, threshold: ArrayLike) -> Float[AnyArray, "..."]:
+        """The posterior probability that a noise parameter exceeds a threshold.
+
+        Args:
+            name: A key of `noise`.
+            threshold: The threshold, in the parameter's own units.
+
+        Returns:
+            The probabilities, shaped like `noise[name]`.
+
+        Raises:
+            InputError: If the fit was not made by VB, or has no such parameter.
+        """
         from scipy.special import ndtr
 
         assert self.noise is not None
         assert self.noise_sd is not None
         if self.info["method"] != "vb":
             raise InputError("Only method='vb' gives the noise a posterior. Fit again with it.")
-        if name not in self.noise:
-            raise unknown_name("noise parameter", name, self.noise)
-        value, sd = self.noise[name], self.noise_sd[name]
+        name = one_of(name, self.noise, "noise parameter")
+        median = self.noise[name]
+        # The posterior is Gaussian in atanh of a correlation, and in ln of a scale. A threshold
+        # beyond the parameter's range lies at infinity there.
         with np.errstate(divide="ignore"):
-            if name in ("phi", "theta"):
-                z = (
-                    (np.arctanh(value) - np.arctanh(np.clip(threshold, -1, 1)))
-                    * (1 - value**2)
-                    / sd
-                )
+            if KINDS[self._covariance.kind].load().is_correlation(name):
+                excess = np.arctanh(median) - np.arctanh(np.clip(np.asarray(threshold), -1, 1))
+                slope = 1 - median**2
             else:
-                z = (np.log(value) - np.log(np.maximum(threshold, 0))) * value / sd
+                excess = np.log(median) - np.log(np.maximum(threshold, 0))
+                slope = median
+            z = excess * slope / self.noise_sd[name]
         return ndtr(z)

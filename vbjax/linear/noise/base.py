@@ -1,215 +1,250 @@
-"""Noise models of the GLM, as functions of a few statistics of each voxel.
+"""`GlmNoise`: what a kind of noise must supply to the GLM, and what it gets for free.
 
-With U the design's basis and r a voxel's least-squares residual, the likelihood needs the noise
-covariance V only through UᵀV⁻¹U, UᵀV⁻¹r, rᵀV⁻¹r and ln|V|: a `Gram`. Its `parameters` are the
-weights of the components, or (variance, phi, theta).
+Let U be the orthonormal basis of the design, with `rank` columns, and r a voxel's least-squares
+residuals. The likelihood needs the noise covariance V only through UᵀV⁻¹U, UᵀV⁻¹r, rᵀV⁻¹r and
+ln|V|, which make a `Gram`. Most kinds write V⁻¹ as a sum of a few `terms` fₖBₖ with fixed matrices
+Bₖ. One pass over the data then gives `Statistics` from which the `Gram` follows for any V.
 
-Point estimates are sought over a `shape`: coordinates without limits and without the overall
-scale, in which a weight of zero or the edge of stationarity is an ordinary maximum.
+The noise has three sets of coordinates:
+
+- Its `k` *parameters* are the weights of the components, or (variance, phi, theta).
+- Point estimates are sought over a *shape*. It has no limits and leaves out the overall scale, and
+  in it a weight of zero or the edge of stationarity is an ordinary maximum.
+- VB puts its Gaussian on the *unbounded* coordinates: ln of a scale, and atanh of a correlation.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
 
 from vbjax.core.arrays import namespace
 from vbjax.core.records import pytree
 from vbjax.core.small_linalg import inner, inverse_and_log_det, times
-
-PHI_LIMIT = 0.9999
-
-
-class Gram(NamedTuple):
-    """UᵀV⁻¹U, UᵀV⁻¹r, rᵀV⁻¹r and ln|V|."""
-
-    design: Any
-    cross: Any
-    residual: Any
-    log_det: Any
-
-
-class Statistics(NamedTuple):
-    """One voxel: UᵀBₖr and rᵀBₖr for each matrix Bₖ of a noise model, and what else it needs."""
-
-    cross: Any
-    squares: Any
-    extra: Any = None
+from vbjax.core.types import AnyArray, Scalar
+from vbjax.engine.derivatives import Quadratic
+from vbjax.engine.options import Settings
+from vbjax.linear.design import Basis
+from vbjax.linear.noise.quantities import (
+    Coefficients,
+    ContrastCovariance,
+    Gram,
+    NoiseEstimate,
+    Optimum,
+    Restricted,
+    Solved,
+    Statistics,
+)
+from vbjax.linear.noise.starts import StartFinder, StartGrid
 
 
-class Restricted(NamedTuple):
-    """The generalised residual sum of squares, ln|V|, and ln|V| + ln|UᵀV⁻¹U|."""
+class Setup(NamedTuple):
+    """A kind of noise, made ready for one design.
 
-    misfit: Any
-    log_det: Any
-    restricted_log_det: Any
+    Attributes:
+        basis: The basis of the design, which the noise may have rotated.
+        noise: The arrays that compiled code needs.
+        statistics: The one pass over the data, in NumPy. It takes residuals, scans by voxels, and
+            puts the voxels first. Its large matrices stay in it, out of the compiled code.
+        units: The factors that turn the parameters of `noise` into the user's.
+    """
+
+    basis: Basis
+    noise: "GlmNoise"
+    statistics: Callable[[Float[np.ndarray, "scans voxels"]], Statistics]
+    units: Float[np.ndarray, " k"]
+
+
+class NumpySolver(Protocol):
+    """A second solver for ReML and ML, which gives the loop's results and compiles nothing."""
+
+    def fit(
+        self,
+        starts: Float[np.ndarray, "voxels shape"],
+        voxels: Statistics,
+        to_beta: Float[np.ndarray, "regressors rank"],
+        settings: Settings,
+        is_restricted: bool,
+    ) -> Solved:
+        """Fit each voxel by ReML if `is_restricted`, and else by ML."""
+
+    def contrast_covariance(
+        self,
+        weights: Float[np.ndarray, "rows rank"],
+        parameters: Float[np.ndarray, "voxels k"],
+        parameter_cov: Float[np.ndarray, "voxels k k"],
+        with_dof: bool,
+    ) -> ContrastCovariance:
+        """Each voxel's covariance of a contrast. The dof is infinite unless it is asked for."""
 
 
 @pytree
 class GlmNoise(ABC):
-    """A precision V⁻¹ = Σₖ fₖ Bₖ, with fixed matrices Bₖ. `products` holds UᵀBₖU.
+    """A noise covariance V with the precision V⁻¹ = Σₖ fₖ Bₖ, for one design.
 
-    Unless the model `is_linear`, V⁻¹ has further terms.
+    Attributes:
+        name: The kind's key in `kinds.KINDS`, whose row also holds its label for reports.
+        parameter_names: The keys of `fit.noise`.
+        is_linear: Whether that sum is all of V⁻¹. If not, the kind has its own `gram` and `design`.
+        products: UᵀBₖU.
+        scans: The number of scans.
     """
 
+    name: ClassVar[str]
+    parameter_names: ClassVar[tuple[str, ...]]
     is_linear: ClassVar[bool] = True
-    products: Any
-    scans: Any
+
+    products: Float[AnyArray, "terms rank rank"]
+    scans: float | Scalar
+
+    # A kind either is made of components, or supplies `set_up` and `correlation`.
+
+    @classmethod
+    def own_components(cls, scans: int) -> Float[np.ndarray, "k scans ..."] | None:
+        """The stacked components that this kind stands for, or None if it is not made of any."""
+        return None
+
+    @classmethod
+    def set_up(cls, basis: Basis) -> Setup:
+        """Make the noise for a design, with its pass over the data."""
+        raise NotImplementedError
+
+    @classmethod
+    def correlation(
+        cls, parameters: Float[np.ndarray, " k"], scans: int
+    ) -> Float[np.ndarray, "scans scans"]:
+        """The correlation matrix in full, for pooling and for reports."""
+        raise NotImplementedError
+
+    # The parameters.
+
+    @classmethod
+    def by_name(
+        cls, values: Float[np.ndarray, "voxels k"]
+    ) -> dict[str, Float[np.ndarray, "voxels ..."]]:
+        """A value for each parameter, in the form of `fit.noise`."""
+        return {name: values[:, i].copy() for i, name in enumerate(cls.parameter_names)}
+
+    @classmethod
+    def is_correlation(cls, parameter_name: str) -> bool:
+        """Whether this parameter lies between -1 and 1. All others are scales, and positive."""
+        return False
 
     @property
     @abstractmethod
-    def is_scale(self) -> np.ndarray:
+    def is_scale(self) -> Bool[np.ndarray, " k"]:
         """Which parameters grow with the variance."""
 
     @abstractmethod
-    def from_shape(self, shape: Any) -> Any:
-        """The parameters at unit scale."""
+    def from_shape(self, shape: Float[AnyArray, " shape"]) -> Float[AnyArray, " k"]:
+        """The parameters of this shape, at unit scale."""
+
+    def rescale(
+        self, parameters: Float[AnyArray, "... k"], scale: Float[AnyArray, "..."]
+    ) -> Float[AnyArray, "... k"]:
+        """The parameters of `scale` times the covariance."""
+        return parameters * namespace(parameters, scale).where(self.is_scale, scale, 1)
+
+    def to_unbounded(
+        self, parameters: Float[np.ndarray, "voxels k"]
+    ) -> Float[np.ndarray, "voxels k"]:
+        """The logs of the weights, or (ln variance, atanh phi, atanh theta)."""
+        return np.where(self.is_scale, np.log(parameters), np.arctanh(parameters))
 
     @abstractmethod
-    def shapes(self) -> np.ndarray:
-        """Shapes from which to choose a start."""
+    def from_unbounded(self, unbounded: Float[Array, " k"]) -> Float[Array, " k"]:
+        """The inverse of `to_unbounded`, for one voxel."""
+
+    def slope_by_unbounded(self, parameters: Float[Array, " k"]) -> Float[Array, " k"]:
+        """The derivative of each parameter by its unbounded coordinate."""
+        return jnp.where(self.is_scale, parameters, 1 - parameters**2)
 
     @abstractmethod
-    def coefficients(self, parameters: Any) -> tuple[Any, Any]:
-        """The coefficients fₖ, and ln|V|."""
+    def estimate(self, optimum: Optimum) -> NoiseEstimate:
+        """The parameters at the end of a point method's search, and their uncertainty."""
 
-    def design(self, parameters: Any) -> Any:
+    # The likelihood.
+
+    def coefficients(self, parameters: Float[AnyArray, " k"]) -> Coefficients:
+        """The coefficients fₖ, and ln|V|. Every kind that has matrices Bₖ supplies this."""
+        raise NotImplementedError
+
+    def design(self, parameters: Float[AnyArray, " k"]) -> Float[AnyArray, "rank rank"]:
         """UᵀV⁻¹U."""
-        return namespace(parameters).tensordot(self.coefficients(parameters)[0], self.products, 1)
+        coefficients = self.coefficients(parameters)
+        return namespace(parameters).tensordot(coefficients.values, self.products, 1)
 
-    def gram(self, parameters: Any, voxel: Statistics) -> Gram:
-        """All that the likelihood needs."""
+    def gram(self, parameters: Float[AnyArray, " k"], voxel: Statistics) -> Gram:
+        """All that the likelihood needs of one voxel under these parameters."""
         f, log_det = self.coefficients(parameters)
-        cross, residual = jnp.sum(voxel.cross * f[None], 1), jnp.sum(f * voxel.squares)
+        cross = jnp.sum(voxel.cross * f[None], 1)
+        residual = jnp.sum(f * voxel.squares)
         return Gram(self.design(parameters), cross, residual, log_det)
 
-    def restricted(self, parameters: Any, voxel: Statistics) -> Restricted:
+    def restricted(self, parameters: Float[AnyArray, " k"], voxel: Statistics) -> Restricted:
         """The likelihood's terms once β has been eliminated under a flat prior."""
         gram = self.gram(parameters, voxel)
-        explained, log_det = _inverse_form(gram.design, gram.cross)
-        return Restricted(gram.residual - explained, gram.log_det, gram.log_det + log_det)
+        explained, design_log_det = _inverse_form(jnp.asarray(gram.design), jnp.asarray(gram.cross))
+        return Restricted(gram.residual - explained, gram.log_det, gram.log_det + design_log_det)
 
+    # Where the search starts.
 
-class Nodes(NamedTuple):
-    """Eigenvalues of each component, how many scans each node stands for, and a constant."""
+    @abstractmethod
+    def start_shapes(self) -> Float[np.ndarray, "grid shape"]:
+        """The shapes from which each voxel's start is chosen."""
 
-    values: Any
-    counts: Any
-    log_det: Any
-
-    def coefficients(self, weights: Any) -> tuple[Any, Any]:
-        """1/v at each node, and the log determinant."""
-        xp = namespace(weights)
-        variances = xp.sum(self.values * (weights + 1e-15 * xp.sum(weights))[:, None], 0)
-        return 1 / variances, self.log_det + xp.sum(self.counts * xp.log(variances))
-
-
-@pytree
-class Components(GlmNoise):
-    """V = Σ wᵢ Qᵢ, diagonal in one basis. `reach` is S of the Occam term, for unit residuals."""
-
-    nodes: Any
-    reach: Any
+    def start_finder(self, dof: int) -> StartFinder:
+        """The function that finds the voxels' starts, given the residual degrees of freedom."""
+        shapes = self.start_shapes()
+        parameters = np.array([self.from_shape(shape) for shape in shapes])
+        restricted = self.restricted_coefficients(parameters)
+        products = np.asarray(self.products) if self.can_guess_delta else None
+        return StartGrid(shapes, parameters, restricted, dof, products).best
 
     @property
-    def is_scale(self) -> np.ndarray:
-        return np.ones(len(self.reach), bool)
+    def can_guess_delta(self) -> bool:
+        """Whether the `restricted_coefficients` weight `products` to give UᵀV⁻¹U."""
+        return self.is_linear
 
-    def from_shape(self, shape: Any) -> Any:
-        xp = namespace(shape)
-        if len(self.reach) > 2:
-            return shape**2 / xp.sum(shape**2)
-        if len(self.reach) == 2:
-            return xp.concatenate([xp.cos(shape / 2), xp.sin(shape / 2)]) ** 2
-        return xp.ones(1)
+    def restricted_coefficients(self, grid: Float[np.ndarray, "grid k"]) -> Coefficients:
+        """For each row of `grid`, the weights of a voxel's `squares`, and ln|V| + ln|UᵀV⁻¹U|."""
+        values, log_dets = stack_coefficients([self.coefficients(row) for row in grid])
+        designs = np.array([self.design(row) for row in grid])
+        return Coefficients(values, log_dets + np.linalg.slogdet(designs).logabsdet)
 
-    def shapes(self) -> np.ndarray:
-        count = len(self.reach)
-        if count == 2:
-            return 2 * np.arctan(np.exp(np.sinh(np.linspace(-2.2, 2.2, 80))))[:, None]
-        return np.full((1, count if count > 2 else 0), 1 / count)
+    # Optional fast paths. A test holds each equal to the general way.
 
-    def coefficients(self, parameters: Any) -> tuple[Any, Any]:
-        return self.nodes.coefficients(parameters)
+    def fast_profile(
+        self, voxel: Statistics, is_restricted: bool
+    ) -> Callable[[Array], Quadratic] | None:
+        """From a shape to the energy of ReML or ML to second order, if that beats autodiff."""
+        return None
 
-
-@pytree
-class TwoComponents(Components):
-    """Two components under a flat prior. They are diagonal in the null space of the design too.
-
-    A voxel's `squares` belong to the nodes of that space, so no matrix is inverted in a sweep.
-    """
-
-    null_nodes: Nodes
-
-    def gram(self, parameters: Any, voxel: Statistics) -> Gram:
-        """Without rᵀV⁻¹r, which `restricted` makes needless."""
-        return super().gram(parameters, voxel._replace(squares=jnp.nan))
-
-    def restricted(self, parameters: Any, voxel: Statistics) -> Restricted:
-        f, log_det = self.null_nodes.coefficients(parameters)
-        return Restricted(jnp.sum(f * voxel.squares), self.coefficients(parameters)[1], log_det)
+    def numpy_solver(self) -> NumpySolver | None:
+        """A solver that takes the loop's place under a flat prior, if the kind has one."""
+        return None
 
 
-@pytree
-class Serial(GlmNoise):
-    """eₜ = φ eₜ₋₁ + zₜ + θ zₜ₋₁, stationary, with its marginal variance as the scale."""
-
-    names: ClassVar[tuple[str, ...]]
-
-    @property
-    def is_scale(self) -> np.ndarray:
-        return np.arange(len(self.names)) == 0
-
-    def from_shape(self, shape: Any) -> Any:
-        xp = namespace(shape)
-        sine, cosine = xp.sin(shape[1:]), xp.cos(shape[1:])
-        flip = abs(sine) > abs(cosine)  # θ and 1/θ give the same covariance
-        theta = xp.where(flip, cosine, sine) / xp.where(flip, sine, cosine)
-        return xp.concatenate([xp.ones(1), PHI_LIMIT * xp.sin(shape[:1]), theta])
+def stack_coefficients(rows: list[Coefficients]) -> Coefficients:
+    """The coefficients of several sets of parameters, along a first axis."""
+    return Coefficients(
+        values=np.array([row.values for row in rows]),
+        log_det=np.array([row.log_det for row in rows]),
+    )
 
 
-@pytree
-class Ar1(Serial):
-    """V⁻¹ ∝ (1 + φ²) I - φ S - φ² EᵀE, where S sums neighbours and E picks the end scans.
-
-    Under a flat prior the basis makes UᵀSU diagonal. `ends` is EU.
-    """
-
-    names = ("variance", "phi")
-    ends: Any
-
-    def shapes(self) -> np.ndarray:
-        return np.linspace(-1.5, 1.5, 160)[:, None]
-
-    def coefficients(self, parameters: Any) -> tuple[Any, Any]:
-        xp, (variance, phi) = namespace(parameters), parameters
-        f = xp.stack([1 + phi**2, -phi, -(phi**2)]) / (variance * (1 - phi**2))
-        return f, self.scans * xp.log(variance) + (self.scans - 1) * xp.log1p(-(phi**2))
-
-    def restricted(self, parameters: Any, voxel: Statistics) -> Restricted:
-        """UᵀV⁻¹U is diagonal but for the two end scans, so Woodbury's identity makes this O(p)."""
-        f, log_det = self.coefficients(parameters)
-        diagonal = f[0] + f[1] * jnp.diagonal(self.products[1])
-        cross = f[1] * voxel.cross[:, 1] + f[2] * voxel.cross[:, 2]
-        first, last = self.ends
-
-        def dot(u: Any, v: Any) -> Any:
-            return jnp.sum(u * v * (1 / diagonal))
-
-        a, b, c = 1 + f[2] * dot(first, first), f[2] * dot(first, last), 1 + f[2] * dot(last, last)
-        s, t, det = dot(first, cross), dot(last, cross), a * c - b**2
-        explained = dot(cross, cross) - f[2] * (c * s**2 - 2 * b * s * t + a * t**2) / det
-        of_design = jnp.sum(jnp.log(diagonal)) + jnp.log(det)
-        return Restricted(jnp.sum(f * voxel.squares) - explained, log_det, log_det + of_design)
-
-
-def _inverse_form(A: Any, b: Any) -> tuple[Any, Any]:
-    """bᵀA⁻¹b and ln|A|. A step of refinement carries two derivatives, so the inverse needs none."""
+def _inverse_form(A: Float[Array, "n n"], b: Float[Array, " n"]) -> tuple[Scalar, Scalar]:
+    """bᵀA⁻¹b and ln|A|."""
     inverse, log_det = inverse_and_log_det(A)
+    # One step of iterative refinement makes the form right to second order in A and b. So the
+    # inverse and the first solution need no derivatives.
     inverse = jax.lax.stop_gradient(inverse)
     solved = times(inverse, jax.lax.stop_gradient(b))
-    left = b - times(A, solved)
-    return inner(solved, b) + inner(left, solved) + inner(left, times(inverse, left)), log_det
+    remainder = b - times(A, solved)
+    first_order = inner(solved, b) + inner(remainder, solved)
+    return first_order + inner(remainder, times(inverse, remainder)), log_det

@@ -1,11 +1,12 @@
+"""The NumPy solver of AR(1) noise, against the loop."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import vbjax as vb
-from vbjax.linear.glm import result
-from vbjax.linear.glm.kernel import Glm
+from vbjax.linear.noise.ar1 import Ar1
 
 
 def voxels(scans):
@@ -29,9 +30,8 @@ def test_numpy_equals_the_loop(monkeypatch, compilations, method, scans):
 
     direct, cov, *tests = results()
     assert not compilations
-    monkeypatch.setattr(Glm, "is_direct", False)
-    monkeypatch.setattr(result, "Ar1", type(None))
-    monkeypatch.delattr("vbjax.linear.glm.kernel.fit_ar1")
+    monkeypatch.setattr(Ar1, "numpy_solver", lambda self: None)
+    monkeypatch.delattr("vbjax.linear.noise.ar1_numpy_solver.Precision")
     looped, their_cov, *theirs = results()
 
     assert direct.status.tolist() == looped.status.tolist()
@@ -47,6 +47,7 @@ def test_numpy_equals_the_loop(monkeypatch, compilations, method, scans):
         assert_allclose(ours.dof, other.dof, rtol=2e-3)
 
 
+@pytest.mark.quick
 def test_too_few_iterations_are_reported():
     assert vb.Status.MAX_ITERATIONS in vb.fit_glm(*voxels(150), max_iterations=1).status
 
