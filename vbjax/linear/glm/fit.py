@@ -55,7 +55,7 @@ class _GivenNoise(NamedTuple):
 
 
 def fit_glm(
-    Y: ArrayLike,
+    Y: object,
     X: ArrayLike,
     *,
     noise: str | ArrayLike | Sequence[ArrayLike] = "ar1",
@@ -70,7 +70,7 @@ def fit_glm(
     """Fit y = Xβ + ε to each voxel, with its own exact estimate of the noise.
 
     Args:
-        Y: Scans, or scans by voxels.
+        Y: Scans, or scans by voxels. An array on disk is read a chunk at a time.
         X: Scans by regressors. A data frame's column names can be used in contrasts.
         noise: "white", "ar1", "arma11", or a list of covariance components, each a matrix or a
             diagonal. A single component is a covariance known up to scale.
@@ -113,7 +113,7 @@ def fit_glm(
     matrix, labels = design.as_design(X)
     source, is_single = design.as_voxels(Y, matrix)
     if is_single:
-        refuse_bad_series(source.read(0, 1)[0], "Y")
+        refuse_bad_series(np.asarray(source.read(0, 1)[0]), "Y")
     flat = design.flat_basis(matrix)
     design.residual_dof(matrix, len(flat.precision))
     beta_prior = _check_prior(prior, method, matrix)
@@ -206,12 +206,13 @@ def _identity(
     users_prior = None
     if glm.prior.root is not None and not glm.prior.follows_data:
         users_prior = (glm.prior.mean, glm.prior.root)
+    hyperprior = None if glm.hyperprior is None else tuple(glm.hyperprior)
     # Through the pool a voxel depends on all others. Its last digits are left out as rounding.
     of_all_voxels = None if pool is None else [f"{value:.6g}" for value in pool.parameters]
     return {
         "data": of_all_voxels,
         "design": glm.X,
-        "options": (vars(settings), glm.method, pooled, glm.hyperprior, users_prior),
+        "options": (vars(settings), glm.method, pooled, hyperprior, users_prior),
         "noise model": (given.kind, given.components),
     }
 

@@ -13,6 +13,7 @@ from vbjax.batch.kernels import Check, Kernel, array_kernel
 from vbjax.core.fingerprint import is_bad
 from vbjax.core.matrices import dense, whitener
 from vbjax.core.status import Status, is_usable
+from vbjax.core.types import AnyArray
 from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args
 from vbjax.linear.glm.least_squares import LeastSquares, least_squares
@@ -21,6 +22,7 @@ from vbjax.linear.glm.solvers import numpy_kernel, point_kernel, variational_ker
 from vbjax.linear.noise.base import Setup
 from vbjax.linear.noise.quantities import Solved, Statistics
 from vbjax.linear.noise.starts import StartFinder
+from vbjax.priors.normal import Moments
 
 FLAT_METHODS = ("reml", "ml")
 """The methods that put no prior on β."""
@@ -87,7 +89,7 @@ class Glm:
     X: Float[np.ndarray, "scans regressors"]
     setup: Setup
     prior: BetaPrior
-    hyperprior: tuple[Float[np.ndarray, " k"], Float[np.ndarray, "k ..."]] | None
+    hyperprior: Moments | None
 
     def kernel(self, settings: Settings) -> Kernel:
         """The kernel that takes `[Y]`, voxels first, to its `Results`."""
@@ -136,7 +138,7 @@ class Glm:
         whiten = dense(whiten)
         return GlmShared(noise, to_beta, whiten.T @ whiten, log_det)
 
-    def _prepare(self, Y: Real[np.ndarray, "voxels scans"]) -> _Prepared:
+    def _prepare(self, Y: Real[AnyArray, "voxels scans"]) -> _Prepared:
         """Pass over the data, and give each voxel its priors and its start."""
         fitted, statistics = self._summarise(Y)
         start = self._find_starts(statistics, self.method == "vb")
@@ -154,14 +156,14 @@ class Glm:
         starts = np.column_stack([noise.to_unbounded(parameters), delta])
         return _Prepared(fitted, Voxel(statistics, prior, self._hyperprior_mean(fitted)), starts)
 
-    def _summarise(self, Y: Real[np.ndarray, "voxels scans"]) -> tuple[LeastSquares, Statistics]:
+    def _summarise(self, Y: Real[AnyArray, "voxels scans"]) -> tuple[LeastSquares, Statistics]:
         """The one pass over the data. The coefficients are measured from the prior's mean."""
         U = self.setup.basis.columns
         offset = None
         if not self.prior.follows_data and self.prior.mean.any():
             offset = self.X @ self.prior.mean
 
-        def of_block(block: Real[np.ndarray, "voxels scans"]) -> tuple[LeastSquares, Statistics]:
+        def of_block(block: Real[AnyArray, "voxels scans"]) -> tuple[LeastSquares, Statistics]:
             fitted, residuals = least_squares(block.T, U, offset)
             return fitted, self.setup.statistics(residuals)
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Real, UInt64
 
 from vbjax.core.fingerprint import checksums, is_bad
+from vbjax.core.types import AnyArray
 
 EXACT_FIT = 1e-28
 """A fit is exact if its residual sum of squares is at most this share of the fitted one."""
@@ -32,7 +33,7 @@ class LeastSquares(NamedTuple):
 
 
 def least_squares(
-    Y: Real[np.ndarray, "scans voxels"],
+    Y: Real[AnyArray, "scans voxels"],
     U: Float[np.ndarray, "scans rank"],
     offset: Float[np.ndarray, " scans"] | None = None,
 ) -> tuple[LeastSquares, Float[np.ndarray, "scans voxels"]]:

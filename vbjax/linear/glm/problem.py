@@ -255,4 +255,4 @@ def _log_det(prior: DeltaPrior) -> Scalar:
 
 
 def _form(matrix: Float[AnyArray, "n n"], vector: Float[Array, " n"]) -> Scalar:
-    return inner(vector, times(jnp.asarray(matrix), vector))
+    return inner(vector, times(matrix, vector))

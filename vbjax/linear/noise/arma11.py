@@ -169,7 +169,7 @@ class Arma11(Serial):
         weights = expansion.node_weights
         xp = namespace(weights)
 
-        def over_nodes(table: Float[AnyArray, "nodes ..."]) -> Array:
+        def over_nodes(table: Float[AnyArray, "nodes ..."]) -> Float[AnyArray, "4 ..."]:
             return (weights @ table.reshape(len(table), -1)).reshape(SUMS, *table.shape[1:])
 
         return Sums(

@@ -10,8 +10,9 @@ constant plus a multiple of s/D. So four sums over the nodes, those weighted by 
 two derivatives by θ, give all terms to second order in φ and θ.
 """
 
+import operator
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -40,19 +41,19 @@ class Expansion(NamedTuple):
         log_det: ln|D| to second order in θ.
     """
 
-    node_weights: Float[Array, "4 nodes"]
-    corners: Float[Array, "4 2"]
+    node_weights: Float[AnyArray, "4 nodes"]
+    corners: Float[AnyArray, "4 2"]
     log_det: Quadratic
 
 
 class Sums(NamedTuple):
     """The four sums over the nodes of UᵀBₖU, UᵀBₖr, rᵀBₖr, u±ᵀBₖU and u±ᵀBₖr."""
 
-    design: Float[Array, "4 rank rank"]
-    cross: Float[Array, "4 rank"]
-    residual: Float[Array, " 4"]
-    design_edges: Float[Array, "4 2 rank"]
-    residual_edges: Float[Array, "4 2"]
+    design: Float[AnyArray, "4 rank rank"]
+    cross: Float[AnyArray, "4 rank"]
+    residual: Float[AnyArray, " 4"]
+    design_edges: Float[AnyArray, "4 2 rank"]
+    residual_edges: Float[AnyArray, "4 2"]
 
 
 class Mixture(NamedTuple):
@@ -65,10 +66,10 @@ class Mixture(NamedTuple):
         log_det: ln|V|.
     """
 
-    bulk: Float[Array, " 4"]
-    reciprocal: Float[Array, " 4"]
-    gain: Float[Array, " 2"]
-    log_det: Scalar
+    bulk: Float[AnyArray, " 4"]
+    reciprocal: Float[AnyArray, " 4"]
+    gain: Float[AnyArray, " 2"]
+    log_det: Float[AnyArray, ""]
 
 
 def mixture_at(
@@ -112,8 +113,10 @@ def _departure_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Scala
 def gram_of(sums: Sums, mixture: Mixture) -> Gram:
     """One voxel's `Gram`: the bulk less the edges."""
 
-    def mix(shares: Float[AnyArray, " 4"], four: Float[AnyArray, "4 ..."]) -> Array:
-        return sum(shares[i] * four[i] for i in range(SUMS))  # type: ignore[return-value]
+    def mix(
+        shares: Float[AnyArray, " 4"], four: Float[AnyArray, "4 ..."]
+    ) -> Float[AnyArray, "..."]:
+        return reduce(operator.add, [shares[i] * four[i] for i in range(SUMS)])
 
     design_edges = mix(mixture.reciprocal, sums.design_edges)
     residual_edges = mix(mixture.reciprocal, sums.residual_edges)

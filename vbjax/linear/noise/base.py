@@ -189,7 +189,7 @@ class GlmNoise(ABC):
     def restricted(self, parameters: Float[AnyArray, " k"], voxel: Statistics) -> Restricted:
         """The likelihood's terms once β has been eliminated under a flat prior."""
         gram = self.gram(parameters, voxel)
-        explained, design_log_det = _inverse_form(jnp.asarray(gram.design), jnp.asarray(gram.cross))
+        explained, design_log_det = _inverse_form(gram.design, gram.cross)
         return Restricted(gram.residual - explained, gram.log_det, gram.log_det + design_log_det)
 
     # Where the search starts.
@@ -238,7 +238,7 @@ def stack_coefficients(rows: list[Coefficients]) -> Coefficients:
     )
 
 
-def _inverse_form(A: Float[Array, "n n"], b: Float[Array, " n"]) -> tuple[Scalar, Scalar]:
+def _inverse_form(A: Float[AnyArray, "n n"], b: Float[AnyArray, " n"]) -> tuple[Scalar, Scalar]:
     """bᵀA⁻¹b and ln|A|."""
     inverse, log_det = inverse_and_log_det(A)
     # One step of iterative refinement makes the form right to second order in A and b. So the

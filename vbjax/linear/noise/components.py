@@ -106,5 +106,5 @@ class Components(GlmNoise):
         on_boundary = at_zero(weights, information)
         weights = jnp.where(on_boundary, 0, weights)
         cov, _ = inverse_and_log_det(information)
-        penalty = occam(information, jnp.asarray(self.weight_scale))
+        penalty = occam(information, self.weight_scale)
         return NoiseEstimate(weights, cov, penalty, on_boundary)
