@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import vbjax as vb
-from vbjax.engine.checks.gaussianity import _axes
+from vbjax.engine.checks.gaussianity import _block_axes
 
 
 def log_gamma(params, shape):
@@ -25,6 +25,7 @@ def log_gamma_factor(shape):
     return shape * (np.cosh(2 / np.sqrt(shape)) - 1) / 2
 
 
+@pytest.mark.quick
 def test_a_single_fit_is_checked_and_warns_only_when_far_from_gaussian():
     with warnings.catch_warnings(action="error"):
         good = vb.fit(log_gamma, {"x": 0.0}, 5.0)
@@ -70,7 +71,7 @@ def test_the_axes_rebuild_the_covariance_in_any_units(size, seed):
     rng = np.random.default_rng(seed)
     root = rng.normal(size=(size, size + 2)) * 10.0 ** rng.integers(-8, 8, (size, 1))
     covariance = root @ root.T
-    good, failed = _axes(np.stack([covariance, np.nan * covariance]))
+    good, failed = _block_axes(np.stack([covariance, np.nan * covariance]))
     sd = np.sqrt(np.diag(covariance))
     assert_allclose((good.T @ good - covariance) / np.outer(sd, sd), 0, atol=2e-6)
     assert np.isnan(failed).all()

@@ -14,7 +14,8 @@ import vbjax as vb
 from bench.curves import CURVES
 from tests.support import TIMES, indicators, reference
 from vbjax.core import small_linalg
-from vbjax.engine import derivatives
+from vbjax.engine.derivatives import block_quadratics
+from vbjax.engine.variational_energy import variational_quadratic
 
 RULES = ["levenberg-marquardt", "temporal", "newton"]
 
@@ -65,8 +66,12 @@ def curvature(f, x):
     return slope(lambda at: slope(f, at), x)
 
 
+def with_block(parts, i, part):
+    return (*parts[:i], part, *parts[i + 1 :])
+
+
 def along(parts, i):
-    return lambda part: three_blocks(*derivatives.replace(parts, i, part), xp=np)
+    return lambda part: three_blocks(*with_block(parts, i, part), xp=np)
 
 
 def numerical_energy(parts, i):
@@ -74,7 +79,7 @@ def numerical_energy(parts, i):
     covariances = {j: -np.linalg.inv(curvature(along(parts, j), parts[j])) for j in range(3)}
 
     def expected(part):
-        moved = derivatives.replace(parts, i, part)
+        moved = with_block(parts, i, part)
         traces = [
             np.sum(covariances[j] * curvature(along(moved, j), moved[j]))
             for j in range(3)
@@ -90,9 +95,7 @@ def test_derivatives_of_each_variational_energy(i):
     parts = (np.array([0.2, 0.5]), np.array([0.3, -0.2]), np.array([0.1]))
     expected, covariances = numerical_energy(parts, i)
     with jax.enable_x64(True):
-        derive = jax.jit(
-            lambda p, c: derivatives.variational_quadratic(lambda x: three_blocks(*x), p, c, i)
-        )
+        derive = jax.jit(lambda p, c: variational_quadratic(lambda x: three_blocks(*x), p, c, i))
         found = jax.device_get(derive(parts, covariances))
     assert_allclose(found.gradient, slope(expected, parts[i]), atol=1e-6)
     assert_allclose(-found.precision, curvature(expected, parts[i]), atol=1e-5)
@@ -130,15 +133,12 @@ def test_trace_terms_equal_a4_19_for_a_linear_model():
         return (jnp.linalg.slogdet(P)[1] - error @ P @ error) / 2
 
     @jax.jit
-    def trace_terms(parts):
-        whole = [
-            derivatives.variational_quadratic(energy, parts, {0: cov_theta, 1: cov_lam}, i)
-            for i in (0, 1)
-        ]
-        return jax.tree.map(jnp.subtract, whole, derivatives.block_quadratics(energy, parts))
+    def trace_terms(parts, covariances):
+        whole = [variational_quadratic(energy, parts, covariances, i) for i in (0, 1)]
+        return jax.tree.map(jnp.subtract, whole, block_quadratics(energy, parts))
 
     with jax.enable_x64(True):
-        of_theta, of_lam = trace_terms((theta, lam))
+        of_theta, of_lam = trace_terms((theta, lam), {0: cov_theta, 1: cov_lam})
     P_i = np.exp(lam)[:, None, None] * Q
     P_ij = np.einsum("ij,iab->ijab", np.eye(2), P_i)
     A, B, C, D = -G.T @ P_ij @ (G @ theta - y), -G.T @ P_ij @ G, -G.T @ P_i @ G, -G.T @ P_ij @ G

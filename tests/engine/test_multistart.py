@@ -12,6 +12,7 @@ import vbjax as vb
 from vbjax.engine.checks.importance import pareto_k
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("k", [0.2, 0.5, 0.9])
 def test_pareto_k_recovers_a_known_tail(k):
     log_weights = -k * np.log(np.random.default_rng(0).uniform(size=200_000))
@@ -117,6 +118,7 @@ def test_plain_sgd_is_the_delta_rule_for_arrays_and_for_a_stream():
     assert whole.status is vb.Status.MAX_ITERATIONS
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("options", "message"),
     [

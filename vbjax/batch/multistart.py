@@ -1,86 +1,126 @@
-"""`engine.search` for a chunk of items."""
+"""The stages of `engine.stages` for a chunk of items, and the fingerprint of their settings."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
 
 from vbjax.batch.attempts import loop_kernel
 from vbjax.batch.kernels import Check, Kernel, take
 from vbjax.batch.mapping import map_kernel
 from vbjax.core.fingerprint import digest_program
-from vbjax.core.status import Status, is_usable
-from vbjax.engine.checks import importance
-from vbjax.engine.checks.gaussianity import non_gaussianity, principal_axes
-from vbjax.engine.checks.standard_errors import (
-    has_both_kinds,
-    point_covariance,
-    with_point_covariance,
-)
-from vbjax.engine.multistart import Scatter, all_starts, best_of, normal_draws
-from vbjax.engine.options import Settings
-from vbjax.engine.problem import Args, Problem
-from vbjax.engine.warm_start import descend, warm_start
+from vbjax.core.types import AnyArray, ArrayTree, ItemTree
+from vbjax.engine.options import Settings, UserRuleSettings
+from vbjax.engine.problem import Args, Problem, call_packed, pack
+from vbjax.engine.several_starts import Scatter
+from vbjax.engine.stages import Estimate, Stage, choose_stages, run_stages
+from vbjax.engine.steps.user_rules import trace_rule
+from vbjax.engine.warm_start import descend
 from vbjax.results.outcome import Outcome
 
 
-def fingerprint(settings: Settings) -> dict[str, Any]:
-    """The settings as a tree of numbers and text. An optimiser counts by what it computes."""
-    if (optimizer := settings.optimizer) is None:
-        return dict(vars(settings))
-
-    def step(x: Any) -> Any:
-        return descend(optimizer, lambda x: (x**4).sum(), x, optimizer.init(x))
-
-    return vars(settings) | {"optimizer": digest_program(step, np.zeros(2))}
-
-
 def search_kernel(problem: Problem, settings: Settings, like: Args, scatter: Scatter) -> Kernel:
-    """The kernel that takes a chunk's `(starts, items)` to its `Outcome`."""
-    loop = loop_kernel(problem, settings, like)
-    further = loop_kernel(problem, settings, like, explore=False) if settings.starts > 1 else loop
-    warm = weigh = probe = widen = None
-    mean, covariances = np.zeros(sum(problem.sizes)), tuple(np.zeros((n, n)) for n in problem.sizes)
-    if settings.optimizer is not None:
-        static = problem, settings.optimizer, settings.optimizer_steps
-        warm = map_kernel(warm_start, static, Args((like.item, mean), like.shared))
-    if settings.importance_draws is not None:
-        shared = like.shared, normal_draws(problem, settings)
-        weigh = map_kernel(importance.check, problem, Args((like.item, mean, covariances), shared))
-    if settings.check:
-        probed = like.item, mean, principal_axes(problem, covariances)
-        probe = map_kernel(non_gaussianity, problem, Args(probed, like.shared))
-    if has_both_kinds(problem):
-        widen = map_kernel(point_covariance, problem, Args((like.item, mean), like.shared))
+    """The kernel that takes a chunk's `(starts, items)` to its `Outcome`.
 
-    def work(chunk: tuple[np.ndarray, Any], go_on: Check) -> Outcome:
-        (starts, items), outcomes = chunk, []
-        for index, first in enumerate(all_starts(settings, starts, scatter)):
-            first = first if warm is None else warm.work((items, first), go_on)
-            kernel = further if index else loop
-            outcomes.append(Outcome(kernel.work((first, items), go_on)))
-        outcome = best_of(outcomes)
-        found = outcome.solution
-        if weigh is not None:
-            corrections = weigh.work((items, found.mean, found.posterior.covariances), go_on)
-            outcome = outcome._replace(**corrections._asdict())
-        if probe is not None:
-            probed = items, found.mean, principal_axes(problem, found.posterior.covariances)
-            blank = np.full(len(starts), np.nan, found.mean.dtype)
-            factors = _fill(blank, is_usable(found.status), probe, probed, go_on)
-            outcome = outcome._replace(non_gaussianity=factors)
-        if widen is not None:
-            blank = np.full_like(found.posterior.covariances[problem.points.index(True)], np.nan)
-            finite = found.status < Status.NON_FINITE.value
-            covariance = _fill(blank, finite, widen, (items, found.mean), go_on)
-            outcome = outcome._replace(solution=with_point_covariance(problem, found, covariance))
-        return outcome
+    Args:
+        problem: The model.
+        settings: The options of the fit.
+        like: The shapes and types of one item, and the shared arrays themselves.
+        scatter: Makes the further starts.
+    """
+    exploring_loop = loop_kernel(problem, settings, like)
+    local_loop = exploring_loop
+    if settings.starts > 1:
+        local_loop = loop_kernel(problem, settings, like, explore=False)
 
-    kernels = [kernel for kernel in (loop, warm, weigh, probe, widen) if kernel is not None]
-    return Kernel(work, loop.capacity, all(kernel.thread_safe for kernel in kernels))
+    # The stages are compiled at once, since the kernel must tell whether threads may share it.
+    stages = choose_stages(problem, settings)
+    stage_kernels = {
+        stage.function: _stage_kernel(problem, stage, like) for stage in stages if stage is not None
+    }
+
+    def work(
+        chunk: tuple[Float[np.ndarray, "items parameters"], ItemTree], check: Check
+    ) -> Outcome:
+        starts, items = chunk
+        runner = _ChunkRunner(exploring_loop, local_loop, stage_kernels, items, check)
+        return run_stages(problem, settings, stages, runner, starts, scatter)
+
+    thread_safe = all(kernel.thread_safe for kernel in (exploring_loop, *stage_kernels.values()))
+    return Kernel(work, exploring_loop.capacity, thread_safe)
 
 
-def _fill(results: np.ndarray, chosen: Any, kernel: Kernel, items: Any, go_on: Check) -> Any:
-    """`results`, with the kernel's for the `chosen` items. The others never reach the energy."""
-    if chosen.any():
-        results[chosen] = kernel.work(take(items, chosen), go_on)
-    return results
+def _stage_kernel(problem: Problem, stage: Stage, like: Args) -> Kernel:
+    """The kernel that takes a chunk's `(items, inputs of the stage)` to the stage's results."""
+    blank = Estimate(
+        mean=np.zeros(sum(problem.sizes)),
+        covariances=tuple(np.zeros((size, size)) for size in problem.sizes),
+    )
+    packed = pack(like, stage.inputs(blank), stage.shared)
+    return map_kernel(call_packed, (problem, stage.function), packed)
+
+
+@dataclass(frozen=True)
+class _ChunkRunner:
+    """The `engine.stages.Runner` of one chunk.
+
+    Attributes:
+        exploring_loop: The loop's kernel for the first start.
+        local_loop: Its kernel for the further starts.
+        stage_kernels: The kernel of each stage, by the stage's function.
+        items: The chunk's arrays.
+        check: Raises once the batch has been given up.
+    """
+
+    exploring_loop: Kernel
+    local_loop: Kernel
+    stage_kernels: Mapping[Callable[..., ArrayTree], Kernel]
+    items: ItemTree
+    check: Check
+
+    def solve(self, start: Float[AnyArray, "items parameters"], explore: bool) -> Outcome:
+        kernel = self.exploring_loop if explore else self.local_loop
+        return Outcome(kernel.work((start, self.items), self.check))
+
+    def run(self, stage: Stage, estimate: Estimate) -> ItemTree:
+        return self._run_on(self.items, stage, estimate)
+
+    def run_where(
+        self,
+        wanted: Bool[AnyArray, " items"],
+        stage: Stage,
+        estimate: Estimate,
+        blank: Float[AnyArray, " items *shape"],
+    ) -> Float[np.ndarray, " items *shape"]:
+        results = np.asarray(blank)
+        # The other items never reach the energy, where a user's solver might raise on their NaN.
+        if wanted.any():
+            results[wanted] = self._run_on(take(self.items, wanted), stage, take(estimate, wanted))
+        return results
+
+    def _run_on(self, items: ItemTree, stage: Stage, estimate: Estimate) -> ItemTree:
+        kernel = self.stage_kernels[stage.function]
+        return kernel.work((items, stage.inputs(estimate)), self.check)
+
+
+def fingerprint(settings: Settings, sizes: tuple[int, ...] = (2,)) -> dict[str, object]:
+    """The settings as a tree of numbers and text, for the identity of a checkpoint.
+
+    An optimiser counts by what it computes. So does a user's step rule, for blocks of these
+    `sizes`.
+    """
+    entries: dict[str, object] = dict(vars(settings))
+    if isinstance(settings, UserRuleSettings):
+        del entries["user_rule"]
+        entries["step"] = trace_rule(settings.user_rule, sizes).digest()
+
+    optimizer = settings.optimizer
+    if optimizer is not None:
+        # Stored checkpoints hold the digest of just this program, whose result is a plain tuple.
+        def first_step(x: Float[Array, " 2"]) -> ArrayTree:
+            return tuple(descend(optimizer, lambda x: (x**4).sum(), x, optimizer.init(x)))
+
+        entries["optimizer"] = digest_program(first_step, np.zeros(2))
+    return entries

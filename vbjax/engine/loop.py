@@ -1,53 +1,87 @@
-"""The one loop: Friston et al. (2007), A4.13.
+"""One sweep of the scheme: Friston et al. (2007), A4.13.
 
     until convergence
         Σⁱ = -L_ii⁻¹ for every block
         for each block i: step μⁱ up I(ϑⁱ) = L + ½ Σ_{j≠i} tr(Σʲ L_jj)
 
 A point block has Σ = 0, which turns VB into EM, ReML or ML. All of this is written for one fit.
-`batch.serial` repeats it for each item on a CPU, and `batch.lanes` maps the sweep over many.
+`solve` repeats the sweep until convergence. In a batch, `batch.serial_driver` does so for each item
+in turn, and `batch.vmap_driver` maps the sweep over many.
 """
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
-from jax import Array
 
 from vbjax.core.layout import split
-from vbjax.core.small_linalg import invert
-from vbjax.engine import derivatives, safeguards
-from vbjax.engine.derivatives import replace
-from vbjax.engine.problem import Args, Problem
+from vbjax.core.small_linalg import Inverse, invert
+from vbjax.core.types import Scalar
+from vbjax.engine import safeguards
+from vbjax.engine.derivatives import Quadratic, with_block
+from vbjax.engine.free_energy import laplace
+from vbjax.engine.next_state import next_state
+from vbjax.engine.problem import Args, Parts, Problem
+from vbjax.engine.speedups.separable_energy import SeparableEnergies, find_separation
 from vbjax.engine.state import Attempt, State
-from vbjax.engine.steps import StepRule, climb
-from vbjax.engine.terms import terms_at
+from vbjax.engine.steps.base import StepRule
+from vbjax.engine.steps.trust_region import climb
+from vbjax.engine.variational_energy import Covariances, Energies, GeneralEnergies
 from vbjax.results.outcome import Solution
 
 
 def sweep(
-    problem: Problem, rule: StepRule, state: State, args: Args, tolerance: Array
+    problem: Problem, rule: StepRule, state: State, args: Args, tolerance: Scalar
 ) -> tuple[State, Attempt]:
-    """Update every covariance, then step each block in turn."""
+    """Update every covariance, then step each block in turn.
+
+    Returns:
+        The state for the next sweep, and the attempt so far. That has the means after the steps,
+        and the covariances and energies from before them.
+    """
     parts = split(state.mean, problem.sizes)
-    terms = terms_at(problem, parts, args)
+    energies = energies_at(problem, parts, args)
 
-    # Σⁱ = -L_ii⁻¹. Far from the mode a block may have none. Until it has, it acts as a point.
-    energies = terms.energies(parts)
-    inverses = [invert(block.precision) for block in energies]
-    covariances = {
-        j: jnp.where(inverse.definite, inverse.matrix, 0)
-        for j, inverse in enumerate(inverses)
-        if not problem.points[j]
-    }
+    # Σⁱ = -L_ii⁻¹
+    quadratics = energies.quadratics(parts)
+    covariances, inverses = update_covariances(problem, quadratics)
 
-    # Step μⁱ up I(ϑⁱ) = L + ½ Σ_{j≠i} tr(Σʲ L_jj).
-    survey = safeguards.survey(state, energies, inverses)
+    survey = safeguards.survey(state, quadratics, inverses)
     moves = []
     for i in range(len(parts)):
-        local, variational_energy = terms.variational(parts, covariances, i)
-        trust = safeguards.trust(problem, state, survey, i)
-        moves.append(climb(rule, variational_energy, local, parts[i], trust))
-        parts = replace(parts, i, moves[i].mean)
+        # I_k and I_kl, the gradient and the curvature of I(ϑⁱ)
+        objective = energies.objective(parts, covariances, i)
+        # Δμⁱ = -I_ϑϑ⁻¹ I_ϑ, or a regularised step where that is not safe
+        region = safeguards.trust_region(problem, state, survey, i)
+        move = climb(rule, objective, parts[i], region)
+        parts = with_block(parts, i, move.mean)
+        moves.append(move)
 
-    state, status = safeguards.conclude(problem, state, moves, survey, tolerance)
-    posterior = derivatives.laplace(energies[0].value, inverses, problem.points)
+    state, status = next_state(problem, state, moves, survey, tolerance)
+    energy = quadratics[0].value  # every block's quadratic has the value L
+    posterior = laplace(energy, inverses, problem.points)
     solution = Solution(jnp.concatenate(parts), posterior, status, state.iterations)
-    return state, Attempt(solution, energies[0].value)
+    return state, Attempt(solution, energy)
+
+
+def update_covariances(
+    problem: Problem, quadratics: Sequence[Quadratic]
+) -> tuple[Covariances, list[Inverse]]:
+    """Σⁱ = -L_ii⁻¹ of the Gaussian blocks, and the inverse of -L_ii for points and Gaussians alike.
+
+    Far from the mode -L_ii may be indefinite. The block then has Σ = 0, and so acts as a point.
+    """
+    inverses = [invert(block.precision) for block in quadratics]
+    covariances = {
+        i: jnp.where(inverse.definite, inverse.matrix, 0)
+        for i, inverse in enumerate(inverses)
+        if not problem.points[i]
+    }
+    return covariances, inverses
+
+
+def energies_at(problem: Problem, parts: Parts, args: Args) -> Energies:
+    """L and each I near `parts`, by the cheapest way that the problem allows."""
+    separation = find_separation(problem, parts, args)
+    if separation is None:
+        return GeneralEnergies(problem, parts, args)
+    return SeparableEnergies(separation, parts)

@@ -1,30 +1,39 @@
-"""The options of the loop."""
+"""The options of a fit, their defaults, and their checks."""
 
-from dataclasses import dataclass
-from typing import Any, TypedDict
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from vbjax.core.arrays import namespace
 from vbjax.core.status import Status
-from vbjax.core.validation import positive_integer
+from vbjax.core.types import AnyArray
+from vbjax.core.validation import one_of, positive_integer
 from vbjax.engine.steps import RULES, StepRule
-from vbjax.errors import InputError, refuse_unknown_options, unknown_name
+from vbjax.engine.steps.user_rules import as_rule, rule_name, trace_rule
+from vbjax.errors import InputError, refuse_unknown_options
 from vbjax.results.outcome import Solution
 
-STEP, MAX_ITERATIONS = "levenberg-marquardt", 1500
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+MAX_ITERATIONS = 1500
 TOLERANCES = {"float64": 1e-5, "float32": 1e-3}
+"""The default tolerance at each precision, in posterior SDs."""
+LEAST_IMPORTANCE_DRAWS = 100
 
 
 class FitOptions(TypedDict, total=False):
     """The options of the loop. `vbjax.fit` describes them."""
 
-    step: str
+    step: str | StepRule
     tolerance: float | None
     max_iterations: int
     starts: int
-    optimizer: Any
+    optimizer: "GradientTransformation | None"
     optimizer_steps: int
     check: bool
     importance_draws: int | None
@@ -33,39 +42,44 @@ class FitOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Settings:
-    """`FitOptions`, checked, with their defaults."""
+    """`FitOptions`, checked, with their defaults. `step` is always the name of the rule.
 
-    step: str = STEP
+    Checkpoints hash the fields, so a new field here would make every stored checkpoint invalid.
+    Further settings are fields of the subclasses, which only the fits that use them get.
+    """
+
+    step: str = "levenberg-marquardt"
     tolerance: float | None = None
     max_iterations: int = MAX_ITERATIONS
     starts: int = 1
-    optimizer: Any = None
+    optimizer: "GradientTransformation | None" = None
     optimizer_steps: int = 500
     importance_draws: int | None = None
     seed: int = 0
     keep_cov: bool = True
 
-    check = False  # no field, since checkpoints hash the fields; see `CheckedSettings`
+    check = False  # without an annotation, this is no field
 
     def __post_init__(self) -> None:
-        if self.step not in RULES:
-            raise unknown_name("step rule", self.step, RULES)
         if self.tolerance is not None and not 0 < self.tolerance < 1:
             raise InputError(
                 f"tolerance is in posterior SDs, between 0 and 1, not {self.tolerance}."
             )
-        for name in ("max_iterations", "starts", "optimizer_steps"):
-            positive_integer(getattr(self, name), name)
+        positive_integer(self.max_iterations, "max_iterations")
+        positive_integer(self.starts, "starts")
+        positive_integer(self.optimizer_steps, "optimizer_steps")
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise InputError("optimizer must come from Optax, such as optax.adam(0.1).")
-        draws = self.importance_draws
-        if draws is not None and positive_integer(draws, "importance_draws") < 100:
-            raise InputError(
-                f"importance_draws={draws} shows no tail. Give at least 100, say 4000."
-            )
+        if self.importance_draws is not None:
+            draws = positive_integer(self.importance_draws, "importance_draws")
+            if draws < LEAST_IMPORTANCE_DRAWS:
+                raise InputError(
+                    f"importance_draws={draws} shows no tail. Give at least "
+                    f"{LEAST_IMPORTANCE_DRAWS}, say 4000."
+                )
 
-    @property
-    def rule(self) -> StepRule:
+    def rule_for(self, sizes: tuple[int, ...]) -> StepRule:
+        """The step rule for blocks of these `sizes`. Equal rules may share their compilations."""
         return RULES[self.step]
 
     @property
@@ -81,27 +95,51 @@ class CheckedSettings(Settings):
     check: bool = True
 
 
-def make_settings(options: Any, kind: type = FitOptions) -> Settings:
-    """The settings among the options that a user gave, all of which `kind` must know."""
-    refuse_unknown_options(options, kind)
+@dataclass(frozen=True)
+class UserRuleSettings(Settings):
+    """The settings of a fit whose step rule is the user's own."""
+
+    check: bool = False
+    user_rule: StepRule = field(kw_only=True)
+
+    def rule_for(self, sizes: tuple[int, ...]) -> StepRule:
+        """The user's rule as it is at this moment, traced for blocks of these `sizes`."""
+        return trace_rule(self.user_rule, sizes)
+
+
+def make_settings(options: Mapping[str, object]) -> Settings:
+    """Check the options of a single fit, and return its settings."""
+    refuse_unknown_options(options, FitOptions)
+    return read_settings(options, check_by_default=True)
+
+
+def read_settings(options: Mapping[str, Any], *, check_by_default: bool) -> Settings:
+    """Check the values of those `options` that are settings, and return the settings."""
     if "optimizer_steps" in options and options.get("optimizer") is None:
         raise InputError("optimizer_steps needs an optimizer. Give one, or drop it.")
-    is_single = kind is FitOptions
-    check = options.get("check", is_single)
+    check = options.get("check", check_by_default)
     if check not in (True, False):
         raise InputError(f"check is True or False, not {check!r}.")
-    given = {k: v for k, v in options.items() if k in Settings.__annotations__}
-    return CheckedSettings(**given) if check else Settings(**given)
+
+    names = {setting.name for setting in fields(Settings)}
+    given = {name: value for name, value in options.items() if name in names}
+    step = given.pop("step", Settings.step)
+    if not isinstance(step, str):
+        rule = as_rule(step)
+        return UserRuleSettings(step=rule_name(rule), user_rule=rule, check=bool(check), **given)
+    kind = CheckedSettings if check else Settings
+    return kind(step=one_of(step, RULES, "step rule"), **given)
 
 
 def mask_failed(solution: Solution) -> Solution:
     """`solution`, with NaN for the numbers of fits that could not be evaluated. Batch axes lead."""
-    xp, failed = namespace(solution), solution.status >= Status.NON_FINITE.value
+    xp = namespace(solution)
+    failed = solution.status >= Status.NON_FINITE.value
 
-    def erase(array: Any) -> Any:
-        return xp.where(
-            failed.reshape(failed.shape + (1,) * (array.ndim - failed.ndim)), xp.nan, array
-        )
+    def erase(array: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
+        own_axes = (1,) * (array.ndim - failed.ndim)
+        return xp.where(failed.reshape(failed.shape + own_axes), xp.nan, array)
 
-    mean, posterior = jax.tree.map(erase, (solution.mean, solution.posterior))
-    return solution._replace(mean=mean, posterior=posterior)
+    return solution._replace(
+        mean=erase(solution.mean), posterior=jax.tree.map(erase, solution.posterior)
+    )

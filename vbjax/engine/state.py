@@ -1,17 +1,21 @@
 """What goes into the loop, what it carries from sweep to sweep, and what it reports."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
+from numpy.typing import DTypeLike
 
 from vbjax.core.arrays import namespace
-from vbjax.engine.anderson import AndersonHistory, empty_trail
+from vbjax.core.types import AnyArray, Count, Flag, Scalar
 from vbjax.engine.problem import Problem
+from vbjax.engine.speedups.anderson import AndersonHistory, empty_history
 from vbjax.engine.stopping import RUNNING, Progress
 from vbjax.results.outcome import Laplace, Solution
 
 MOST_WAITS = 40
+"""For how many sweeps of an attempt a block may wait for another."""
 
 
 class Start(NamedTuple):
@@ -20,14 +24,15 @@ class Start(NamedTuple):
     Attributes:
         mean: The blocks end to end.
         held: Whether the other blocks wait until the last one is near its optimum.
-        reach: The first trust radius, as a share of the start's size. 0 leaves it to the slope.
+        first_radius: The first trust radius, as a share of the start's size. With 0, the slope
+            sets it.
         budget: The most sweeps that the attempt may take.
     """
 
-    mean: Any
-    held: Any
-    first_radius: Any
-    budget: Any
+    mean: Float[AnyArray, "*batch parameters"]
+    held: Bool[AnyArray, "*batch"]
+    first_radius: Float[AnyArray, "*batch"]
+    budget: Int[AnyArray, "*batch"]
 
 
 class State(NamedTuple):
@@ -36,73 +41,86 @@ class State(NamedTuple):
     Attributes:
         mean: The blocks end to end.
         fallback: Where the last finite sweep started.
-        scale, radius: Each parameter's unit, and each block's trust radius in those units.
-        trail, signs, doubts: What `extrapolation` and `stopping` remember.
-        held, reach, budget: As in `Start`. `held` turns false when the blocks are released.
-        patience: For how many more sweeps a block may wait for another.
-        blocked: How many minute steps have failed since the last step of some length.
+        scale: By what each parameter is multiplied in the scaled coordinates of the steps.
+        radius: Each block's trust radius in those coordinates. It is NaN before the first step.
+        anderson: The last sweeps, from which the next start is extrapolated.
+        progress: What the last sweep showed, for `stopping`.
+        stop_count: How many sweeps in a row have arrived or were stuck.
+        held: As in `Start`. It turns false when the blocks are released.
+        first_radius: As in `Start`.
+        budget: As in `Start`.
+        waits_left: For how many more sweeps a block may wait for another.
+        blocked_count: How many minute steps have failed since the last sweep that made progress.
         iterations: The count of sweeps.
     """
 
-    mean: Array
-    fallback: Array
-    scale: Array
-    radius: Array
-    trail: AndersonHistory
+    mean: Float[Array, " parameters"]
+    fallback: Float[Array, " parameters"]
+    scale: Float[Array, " parameters"]
+    radius: Float[Array, " blocks"]
+    anderson: AndersonHistory
     progress: Progress
-    stop_count: Array
-    held: Array
-    first_radius: Array
-    budget: Array
-    patience: Array
-    blocked: Array
-    iterations: Array
+    stop_count: Count
+    held: Flag
+    first_radius: Scalar
+    budget: Count
+    waits_left: Count
+    blocked_count: Count
+    iterations: Count
 
 
 class Attempt(NamedTuple):
     """A solution, and the energy L there, which is known even where F is not."""
 
     solution: Solution
-    energy: Any
+    energy: Float[AnyArray, "*batch"]
 
 
 def first_state(problem: Problem, start: Start) -> State:
-    """The state before the first sweep, of NumPy or JAX arrays as `start` is."""
+    """The state before the first sweep, in NumPy or in JAX arrays as `start` is."""
     xp = namespace(start)
-    mean = start.mean
-    unknown = xp.full(len(problem.sizes), np.nan, mean.dtype)
+    dtype = start.mean.dtype
+    mean = xp.asarray(start.mean)
+    unknown = xp.full(len(problem.sizes), np.nan, dtype)
     zero = xp.zeros((), np.int32)
     return State(
         mean=mean,
         fallback=mean,
         scale=xp.zeros_like(mean),
         radius=unknown,
-        trail=empty_trail(problem.sizes, mean),
-        progress=Progress(unknown, unknown, xp.full((), np.nan, mean.dtype)),
+        anderson=empty_history(problem.sizes, mean),
+        progress=Progress(
+            log_det=unknown, log_diagonal=unknown, decrement=xp.full((), np.nan, dtype)
+        ),
         stop_count=zero,
-        held=start.held,
-        first_radius=start.first_radius,
-        budget=start.budget,
-        patience=xp.full((), MOST_WAITS, np.int32),
-        blocked=zero,
+        held=xp.asarray(start.held),
+        first_radius=xp.asarray(start.first_radius),
+        budget=xp.asarray(start.budget),
+        waits_left=xp.full((), MOST_WAITS, np.int32),
+        blocked_count=zero,
         iterations=zero,
     )
 
 
-def blank_start(problem: Problem, dtype: Any) -> Start:
-    """A start of the right shapes and types."""
-    mean = np.zeros(sum(problem.sizes), dtype)
-    return Start(mean, np.zeros((), bool), np.zeros((), dtype), np.zeros((), np.int32))
-
-
-def blank_attempt(problem: Problem, dtype: Any) -> Attempt:
-    """The report before the first sweep."""
-    number: Any = np.zeros((), dtype)
-    covariances: Any = tuple(np.zeros((size, size), dtype) for size in problem.sizes)
-    solution = Solution(
+def blank_start(problem: Problem, dtype: DTypeLike) -> Start:
+    """A start of zeros, which has the right shapes and types for one fit."""
+    return Start(
         mean=np.zeros(sum(problem.sizes), dtype),
-        posterior=Laplace(covariances, number, number),
-        status=np.array(RUNNING, np.int32),
-        iterations=np.zeros((), np.int32),
+        held=np.zeros((), bool),
+        first_radius=np.zeros((), dtype),
+        budget=np.zeros((), np.int32),
     )
-    return Attempt(solution, number)
+
+
+def blank_attempt(problem: Problem, dtype: DTypeLike) -> Attempt:
+    """The attempt before its first sweep: zeros, with the status RUNNING."""
+    xp = namespace()  # NumPy, so that nothing is put on a device
+    zero = xp.zeros((), dtype)
+    covariances = tuple(xp.zeros((size, size), dtype) for size in problem.sizes)
+    solution = Solution(
+        mean=xp.zeros(sum(problem.sizes), dtype),
+        posterior=Laplace(covariances, free_energy=zero, adjusted_free_energy=zero),
+        status=xp.array(RUNNING, np.int32),
+        iterations=xp.zeros((), np.int32),
+    )
+    return Attempt(solution, energy=zero)

@@ -1,7 +1,8 @@
 """When the loop has finished, and with which status.
 
 The scheme climbs no single objective, so F plays no part here. A fit has converged when every
-block's Newton decrement is small and the covariances have settled.
+block's Newton decrement is small and the covariances have settled. The decrement is the length of
+Newton's step in posterior SDs.
 """
 
 from typing import NamedTuple
@@ -9,59 +10,82 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from vbjax.core.status import Status
+from vbjax.core.types import Count, Flag, Scalar
 
 RUNNING = Status.NOT_FITTED.value
+"""The status of a fit that has not ended."""
 SETTLED = 0.2
 """The change in a log determinant, from one sweep to the next, that counts as none."""
-NEAR = 0.1
+EXCUSED_DECREMENT = 0.1
 """The largest decrement that rounding error can excuse."""
 PATIENCE = 3
 """How many sweeps in a row must lead nowhere before the fit ends on them."""
 
 
 class Progress(NamedTuple):
-    """What a sweep showed: two logs of each block's precision, and the largest decrement."""
+    """What a sweep showed.
 
-    log_det: Array
-    log_diagonal: Array
-    decrement: Array
+    Attributes:
+        log_det: ln|-L_ii| of each block, or NaN if that matrix is not positive definite.
+        log_diagonal: The sum of the logarithms of its diagonal for a point, and else zero.
+        decrement: The largest Newton decrement of any block.
+    """
+
+    log_det: Float[Array, " blocks"]
+    log_diagonal: Float[Array, " blocks"]
+    decrement: Scalar
 
 
-def is_settled(before: Progress, now: Progress) -> Array:
+def is_settled(before: Progress, now: Progress) -> Bool[Array, " blocks"]:
     """For each block, whether its covariance has stopped changing."""
     return jnp.abs(now.log_det - before.log_det) < SETTLED
+
+
+def is_proper(progress: Progress) -> Flag:
+    """Whether every block has both a covariance and a Newton step that leads up."""
+    return jnp.isfinite(progress.decrement + jnp.sum(progress.log_det))
 
 
 def check_stop(
     before: Progress,
     now: Progress,
-    stop_count: Array,
+    stop_count: Count,
     *,
-    ahead: Array,
-    exhausted: Array,
-    resolution: Array,
+    distance_left: Scalar,
+    exhausted: Flag,
+    resolution: Scalar,
     points: tuple[bool, ...],
-    tolerance: Array,
-) -> tuple[Array, Array]:
-    """The status after a sweep, RUNNING if there is none yet, and the new count of `stop_count`.
+    tolerance: Scalar,
+) -> tuple[Count, Count]:
+    """The status after a sweep, which is RUNNING if there is none yet, and the new `stop_count`.
 
-    `ahead` is how much further extrapolation puts the fixed point.
-    `exhausted` says that no step foresaw a gain above the rounding error of its energy.
-    `resolution` is the spacing of floating-point numbers around the mean, in posterior SDs.
+    Args:
+        before: What the sweep before showed.
+        now: What this sweep showed.
+        stop_count: How many sweeps in a row had arrived or were stuck before this one.
+        distance_left: How much further extrapolation puts the fixed point.
+        exhausted: Whether no step foresaw a gain above the rounding error of its energy.
+        resolution: The spacing of floating-point numbers around the mean, in posterior SDs.
+        points: Which blocks are points.
+        tolerance: The decrement below which the fit has arrived.
     """
-    stuck = exhausted & ~(now.decrement < jnp.minimum(before.decrement, NEAR))
-    near = jnp.maximum(now.decrement, ahead / 10) < tolerance + resolution
-    arrived = near | (stuck & (now.decrement < NEAR))
+    # Comparisons are negated, and not reversed, so that a NaN counts as no progress.
+    stuck = exhausted & ~(now.decrement < jnp.minimum(before.decrement, EXCUSED_DECREMENT))
+    within_tolerance = jnp.maximum(now.decrement, distance_left / 10) < tolerance + resolution
+    arrived = within_tolerance | (stuck & (now.decrement < EXCUSED_DECREMENT))
     stop_count = jnp.where(arrived | stuck, stop_count + 1, 0)
-    proper = jnp.isfinite(now.decrement + jnp.sum(now.log_det))
+
+    proper = is_proper(now)
     settled = is_settled(before, now)
     # A point that runs off to infinity loses its curvature, but keeps its correlations.
-    twist = (now.log_det - now.log_diagonal) - (before.log_det - before.log_diagonal)
-    runs_off = np.array(points) & (jnp.abs(twist) < SETTLED)
+    correlation_change = (now.log_det - now.log_diagonal) - (before.log_det - before.log_diagonal)
+    runs_off = np.array(points) & (jnp.abs(correlation_change) < SETTLED)
 
-    verdicts = [
+    # The first condition that holds gives the status. If none does, the fit is INDEFINITE.
+    conditions = [
         # A posterior narrower than the resolution means data without noise.
         (proper & arrived & (resolution > 1), Status.BOUNDARY.value),
         (proper & arrived & jnp.all(settled), Status.CONVERGED.value),
@@ -70,6 +94,6 @@ def check_stop(
         (proper & ~arrived, Status.STALLED.value),
     ]
     status = jnp.full_like(stop_count, Status.INDEFINITE.value)
-    for holds, code in reversed(verdicts):
+    for holds, code in reversed(conditions):
         status = jnp.where(holds, code, status)
     return status, stop_count

@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 
 from tests.support import TIMES
 from vbjax.core.eigen import eigen
-from vbjax.engine.terms import General, Separable, terms_at
+from vbjax.engine.loop import energies_at
+from vbjax.engine.speedups.separable_energy import SeparableEnergies
+from vbjax.engine.variational_energy import GeneralEnergies
 
 Y = np.exp(-TIMES) + 0.1 * np.cos(TIMES**3)
 
@@ -53,9 +55,9 @@ def test_separable_terms_equal_the_general_ones(function):
     problem = Plain(function)
 
     def all_of(terms, parts, covariances, step):
-        found = [terms.energies(parts)]
+        found = [terms.quadratics(parts)]
         for i in (0, 1):
-            local, objective = terms.variational(parts, covariances, i)
+            local, objective = terms.objective(parts, covariances, i)
             found += [local, objective(parts[i] + step)]
         return found
 
@@ -63,9 +65,9 @@ def test_separable_terms_equal_the_general_ones(function):
     def both(numbers):
         parts = numbers[0], numbers[1]
         covariances = {i: jnp.outer(part, part) + jnp.eye(2) for i, part in enumerate(parts)}
-        short = terms_at(problem, parts, None)
-        assert isinstance(short, Separable)
-        long = General(problem, parts, None)
+        short = energies_at(problem, parts, None)
+        assert isinstance(short, SeparableEnergies)
+        long = GeneralEnergies(problem, parts, None)
         return [all_of(terms, parts, covariances, numbers[2]) for terms in (short, long)]
 
     @given(st.integers(0, 2**31))
@@ -78,9 +80,12 @@ def test_separable_terms_equal_the_general_ones(function):
     check()
 
 
+@pytest.mark.quick
 def test_an_energy_that_does_not_separate_gets_the_general_terms():
     with jax.enable_x64(True):
-        assert isinstance(terms_at(Plain(heavy_tails), (jnp.ones(2), jnp.ones(2)), None), General)
+        assert isinstance(
+            energies_at(Plain(heavy_tails), (jnp.ones(2), jnp.ones(2)), None), GeneralEnergies
+        )
 
 
 rotated = jax.jit(eigen)
