@@ -16,7 +16,7 @@ import vbjax as vb
 from tests.support import TIMES, assert_same_posterior, decay_data
 from vbjax.batch import checkpoints, chunks, local
 from vbjax.files import store
-from vbjax.files.atomic import exclusive
+from vbjax.files.locks import hold_lock
 
 Y = decay_data(40)
 X = np.column_stack([np.ones(32), np.exp(-TIMES)])
@@ -171,7 +171,7 @@ def test_an_upgrade_alone_keeps_the_checkpoint(tmp_path, fitted, monkeypatch):
 
 
 def test_a_newer_format_and_a_second_job_are_refused(tmp_path):
-    with exclusive(tmp_path / "lock", tmp_path), pytest.raises(vb.InputError, match="Another job"):
+    with hold_lock(tmp_path / "lock", tmp_path), pytest.raises(vb.InputError, match="Another job"):
         fit(tmp_path)
     header = json.dumps({"format": "vbjax checkpoint", "version": 99, "content": {}})
     np.savez(tmp_path / "chunk-0-1.npz", header=np.frombuffer(header.encode(), np.uint8))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import vbjax as vb
 from vbjax.core import matrices, small_linalg
 from vbjax.core.eigen import eigen
-from vbjax.core.fingerprint import checksums, is_bad
+from vbjax.core.fingerprint import checksums, is_bad_series
 
 pytestmark = pytest.mark.quick
 
@@ -18,7 +18,7 @@ A = np.array([[4.0, 1.0, 0.5], [1.0, 3.0, -1.0], [0.5, -1.0, 2.0]])
 def test_a_matrix_and_a_diagonal_are_used_alike(matrix):
     (checked,) = matrices.as_components(matrix, "Q")
     full = matrices.dense(checked)
-    root = matrices.factor(checked)
+    root = matrices.low_rank_root(checked)
     assert_allclose(root @ root.T, full)
     white, log_det = matrices.whitener(checked, "Q")
     assert_allclose(
@@ -29,8 +29,8 @@ def test_a_matrix_and_a_diagonal_are_used_alike(matrix):
 
 
 def test_a_factor_has_as_many_columns_as_the_rank():
-    assert_allclose(matrices.factor(np.array([4.0, 0.0, 9.0])), [[2, 0], [0, 0], [0, 3]])
-    assert matrices.factor(np.ones((3, 3))).shape == (3, 1)
+    assert_allclose(matrices.low_rank_root(np.array([4.0, 0.0, 9.0])), [[2, 0], [0, 0], [0, 3]])
+    assert matrices.low_rank_root(np.ones((3, 3))).shape == (3, 1)
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,7 @@ def test_small_algebra_agrees_with_numpy():
     @jax.jit
     def algebra(a):
         inverses, _ = jax.vmap(small_linalg.inverse_and_log_det)(jnp.stack([a, 2 * a]))
-        slope = jax.grad(small_linalg.occam)(a, jnp.ones(3))
+        slope = jax.grad(small_linalg.occam_penalty)(a, jnp.ones(3))
         return inverses, slope, eigen(a)
 
     with jax.enable_x64(True):
@@ -64,4 +64,4 @@ def test_small_algebra_agrees_with_numpy():
 
 def test_checksums_tell_bad_series():
     samples = np.array([[1.0, 2.0, np.nan, 1.0], [3.0, 2.0, 1.0, np.inf]])
-    assert is_bad(checksums(samples)).tolist() == [False, True, True, True]
+    assert is_bad_series(checksums(samples)).tolist() == [False, True, True, True]

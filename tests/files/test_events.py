@@ -5,8 +5,10 @@ from numpy.testing import assert_allclose
 
 from tests.support import real_data
 from vbjax import FitWarning, InputError
-from vbjax.files.events import read_confounds, read_events
-from vbjax.imaging.fmri.design import read_contrasts, read_design
+from vbjax.files.confounds import read_confounds
+from vbjax.files.events import read_events
+from vbjax.imaging.fmri.contrast_file import read_contrasts
+from vbjax.imaging.fmri.design import read_design
 
 
 @pytest.mark.filterwarnings("ignore:.*left out")

@@ -14,7 +14,8 @@ from scipy.sparse import csc_array
 
 from vbjax import FitWarning, InputError
 from vbjax.files import workbooks
-from vbjax.files.events import read_confounds, read_events, timing_rows
+from vbjax.files.confounds import read_confounds
+from vbjax.files.events import read_events, timing_rows
 from vbjax.files.tables import read_array, read_table
 
 pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore::vbjax.FitWarning")]

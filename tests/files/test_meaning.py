@@ -12,7 +12,8 @@ from numpy.testing import assert_array_equal
 
 from vbjax import FitWarning, InputError
 from vbjax.files import text as text_files
-from vbjax.files.events import read_confounds, read_events
+from vbjax.files.confounds import read_confounds
+from vbjax.files.events import read_events
 from vbjax.files.tables import as_table, read_array, read_table
 
 pytestmark = pytest.mark.quick

@@ -14,9 +14,10 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from vbjax.batch import devices
 from vbjax.batch.kernels import Check, Kernel, take
-from vbjax.batch.mapping import abstract, is_best_serial, map_kernel
+from vbjax.batch.mapping import map_kernel, signature_of
 from vbjax.batch.serial_driver import serial_kernel
-from vbjax.batch.vmap_driver import lanes_kernel
+from vbjax.batch.sizing import is_best_serial
+from vbjax.batch.vmap_driver import vmap_kernel
 from vbjax.core.runtime import keep_compiled
 from vbjax.core.status import Status
 from vbjax.core.types import AnyArray, ItemTree, Scalar
@@ -44,9 +45,9 @@ def loop_kernel(problem: Problem, settings: Settings, like: Args, explore: bool 
         explore: Whether a fit may also begin at other starts than the given one.
     """
     plan = make_plan(problem, settings, explore)
-    structure, shapes = abstract(like)
+    structure, shapes = signature_of(like)
     is_serial = _suits_one_core(problem, structure, shapes, devices.current())
-    driver = serial_kernel if is_serial else lanes_kernel
+    driver = serial_kernel if is_serial else vmap_kernel
     with explaining_derivatives():
         loop = driver(problem, plan.rule, plan.review, like, settings.tolerance_in_force)
     return Kernel(_Rounds(plan, like, loop).solve, loop.capacity, loop.thread_safe)

@@ -22,7 +22,7 @@ from vbjax.core import records
 from vbjax.core.fingerprint import digest_tree
 from vbjax.core.types import Json
 from vbjax.errors import FitWarning, InputError
-from vbjax.files.atomic import exclusive
+from vbjax.files.locks import hold_lock
 from vbjax.files.store import DamagedFileError, read_store, write_store
 
 FORMAT = "vbjax checkpoint"
@@ -186,7 +186,7 @@ def open_checkpoint(
     if folder.path.is_file():
         raise InputError(f"{folder.path} is a file. A checkpoint needs a folder.")
     folder.path.mkdir(parents=True, exist_ok=True)
-    with exclusive(folder.path / "lock", folder.path):
+    with hold_lock(folder.path / "lock", folder.path):
         # A job that was killed while it wrote has left its drafts behind.
         for draft in folder.path.glob(".draft-*-chunk-*.npz"):
             draft.unlink(missing_ok=True)

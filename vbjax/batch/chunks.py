@@ -15,10 +15,11 @@ from vbjax.batch.checkpoints import Checkpoint
 from vbjax.batch.devices import host
 from vbjax.batch.items import Source, count_items, read_chunk
 from vbjax.batch.kernels import Kernel, equal_spans
-from vbjax.batch.local import LocalRunner, one_blas_thread
+from vbjax.batch.local import LocalRunner
 from vbjax.batch.options import BatchOptions, check_options
 from vbjax.batch.progress import progress_bar
 from vbjax.batch.runner import Runner, RunnerOutput
+from vbjax.core.blas import one_blas_thread
 from vbjax.core.types import ItemTree
 from vbjax.files.memory import require_memory
 

@@ -39,7 +39,7 @@ def is_from_callback(error: Exception) -> bool:
     return is_from_jax and "callback" in first_line.lower() and not has_wrong_form
 
 
-def blank(like: ShapeTree, batch: Shape) -> ArrayTree:
+def blank_results(like: ShapeTree, batch: Shape) -> ArrayTree:
     """Make results of NaN, zero or False for a `batch` of items. `like` has one item's shapes."""
 
     def fill(leaf: ShapeTree) -> Shaped[np.ndarray, "..."]:
@@ -62,9 +62,9 @@ def only_where(
     if chosen.all():
         return work(items)
     if not chosen.any():
-        return blank(like(), chosen.shape)
+        return blank_results(like(), chosen.shape)
     chosen_results = work(take(items, chosen))
-    results = blank(take(chosen_results, 0), chosen.shape)
+    results = blank_results(take(chosen_results, 0), chosen.shape)
     put(results, chosen, chosen_results)
     return results
 
@@ -139,7 +139,7 @@ class IsolatingRunner:
 
     def _failed_item(self, chunk: Chunk) -> RunnerOutput:
         """Return the output for a chunk whose one item has raised."""
-        result = blank(self._fitted_example, batch=(1,))
+        result = blank_results(self._fitted_example, batch=(1,))
         result.status[:] = Status.NON_FINITE
         if self._complete is not None:
             result = self._complete(chunk, result)

@@ -62,7 +62,8 @@ def run_job(job: Job, options: JobOptions) -> tuple[ItemTree, JobInfo]:
         if options.get("client") is not None:
             most_items = _items_within(CLUSTER_CHUNK_BYTES, job.sources, options)
             client = options["client"]
-            opening_runner = open_cluster(client, job.build, device, precision, most_items)
+            name = None if device is None else str(device)  # on a cluster it is always a name
+            opening_runner = open_cluster(client, job.build, name, precision, most_items)
         else:
             most_items = _items_within(ACCELERATOR_CHUNK_BYTES, job.sources, options)
             targets = make_targets(device, precision, count, most_items)

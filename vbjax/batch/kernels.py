@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Shaped
 
 from vbjax.batch import devices
-from vbjax.core.types import ArrayTree, ItemTree, ShapeTree
+from vbjax.core.types import AnyArray, ArrayTree, ItemTree, ShapeTree
 from vbjax.tracing.compiling import compile_for_cpu
 
 BLOCK_BYTES = 2.4e6
@@ -84,7 +84,7 @@ def length_of(items: ItemTree) -> int:
     return len(jax.tree.leaves(items)[0])
 
 
-def take(items: ItemTree, index: int | slice | Bool[np.ndarray, " items"]) -> ItemTree:
+def take(items: ItemTree, index: int | slice | Shaped[AnyArray, " chosen"]) -> ItemTree:
     """Select some items of a tree. An integer selects one, and drops the axis of the items."""
     return jax.tree.map(lambda array: array[index], items)
 

@@ -17,11 +17,11 @@ from vbjax.batch.sizing import (
     args_for_items,
     count_items_per_call,
     count_lanes,
+    is_best_serial,
 )
 from vbjax.core.runtime import keep_compiled
 from vbjax.core.types import ArrayTree, Count, ItemTree, ShapeTree
 from vbjax.engine.problem import Args
-from vbjax.tracing import one_function
 
 TILES_PER_CALL = 8
 
@@ -71,7 +71,9 @@ def map_kernel(
         in_tiles: Have even a CPU take items side by side, so that they share the work that does
             not depend on the item.
     """
-    compiled: CompiledMap = _compile(function, static, in_tiles, abstract(like), devices.current())
+    compiled: CompiledMap = _compile(
+        function, static, in_tiles, signature_of(like), devices.current()
+    )
     shared = jax.device_put(like.shared)
 
     def work_on_piece(piece: ItemTree, check: Check) -> ItemTree:
@@ -88,16 +90,11 @@ def map_kernel(
     return Kernel(work, CALLS_PER_CHUNK * compiled.items_per_call, compiled.thread_safe)
 
 
-def abstract(tree: ArrayTree) -> Signature:
+def signature_of(tree: ArrayTree) -> Signature:
     """Return the signature of a tree, at the precision in force."""
     leaves, structure = jax.tree.flatten(tree)
     shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
     return Signature(structure, shapes)
-
-
-def is_best_serial(function: Callable[[Args], ArrayTree], like: Args) -> bool:
-    """Whether the current target should apply `function` to one item after another."""
-    return devices.current().is_host and one_function.suits(jax.make_jaxpr(function)(like))
 
 
 @keep_compiled

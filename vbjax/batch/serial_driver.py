@@ -20,7 +20,7 @@ from jaxtyping import Bool, Int, Shaped
 
 from vbjax.batch import devices
 from vbjax.batch.kernels import Check, Kernel, compile_kernel, in_pieces, join, length_of, pad, take
-from vbjax.batch.mapping import Signature, abstract
+from vbjax.batch.mapping import Signature, signature_of
 from vbjax.batch.sizing import CALLS_PER_CHUNK, args_for_items, count_items_per_call, with_item_axis
 from vbjax.core.runtime import keep_compiled
 from vbjax.core.types import AnyArray, Count, Flag, ItemTree, Scalar
@@ -84,7 +84,9 @@ def serial_kernel(
     problem: Problem, rule: StepRule, review: Reviewer | None, like: Args, tolerance: float
 ) -> Kernel:
     """Make the kernel that takes a chunk's `(Start, items)` to its attempts and their reviews."""
-    compiled: CompiledDriver = _compile(problem, rule, review, abstract(like), devices.current())
+    compiled: CompiledDriver = _compile(
+        problem, rule, review, signature_of(like), devices.current()
+    )
     shared = jax.device_put(like.shared)
     first_cursor = jax.device_put(_first_cursor(problem))
     # All pieces and threads share the allowance, so that the time of a sweep is learnt only once.

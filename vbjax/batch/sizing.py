@@ -10,9 +10,12 @@ import jax
 import jax.numpy as jnp
 
 from vbjax.batch import devices
-from vbjax.batch.kernels import FLOAT64_BYTES
+from vbjax.batch.kernels import (
+    FLOAT64_BYTES,
+)
 from vbjax.core.types import ArrayTree, ShapeTree
 from vbjax.engine.problem import Args
+from vbjax.tracing import one_function
 
 CALL_BYTES = 2e6
 """The most data and results in one call of a function that takes one item after another."""
@@ -107,3 +110,10 @@ def _accelerator_lanes(entries_per_lane: int, target: devices.Target) -> int:
     in_memory = max(target.memory_bytes // bytes_per_lane, 1)
     power_of_two = 1 << (in_memory.bit_length() - 1)
     return min(power_of_two, MOST_ACCELERATOR_LANES, target.most_items)
+
+
+def is_best_serial(function: Callable[[Args], ArrayTree], like: Args) -> bool:
+    """Whether the current target should apply `function` to one item after another."""
+    return devices.current().is_host and one_function.suits_one_item_at_a_time(
+        jax.make_jaxpr(function)(like)
+    )

@@ -21,7 +21,7 @@ from jaxtyping import Float
 from vbjax.batch import devices, lane_queue
 from vbjax.batch.kernels import FLOAT64_BYTES, Check, Kernel, compile_kernel, length_of, pad
 from vbjax.batch.lane_queue import Queue
-from vbjax.batch.mapping import Signature, abstract, map_kernel
+from vbjax.batch.mapping import Signature, map_kernel, signature_of
 from vbjax.batch.sizing import OVER_ITEMS, args_for_items, count_entries, count_lanes
 from vbjax.core.layout import split
 from vbjax.core.runtime import keep_compiled
@@ -70,11 +70,11 @@ class _TurnsCarry(NamedTuple):
     turns_left: Count
 
 
-def lanes_kernel(
+def vmap_kernel(
     problem: Problem, rule: StepRule, review: Reviewer | None, like: Args, tolerance: float
 ) -> Kernel:
     """Make the kernel that takes a chunk's `(Start, items)` to its attempts and their reviews."""
-    compiled: CompiledDriver = _compile(problem, rule, abstract(like), devices.current())
+    compiled: CompiledDriver = _compile(problem, rule, signature_of(like), devices.current())
     review_kernel = None if review is None else _review_kernel(problem, review, like)
     shared = jax.device_put(like.shared)
     # All chunks and threads share the allowance, so that the time of a turn is learnt only once.

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, cast
 
 from vbjax.batch.devices import make_targets
 from vbjax.batch.kernels import Chunk, Kernel
-from vbjax.batch.local import LocalRunner, one_blas_thread
+from vbjax.batch.local import LocalRunner
 from vbjax.batch.runner import RunnerOutput
+from vbjax.core.blas import one_blas_thread
 from vbjax.errors import InputError
 
 if TYPE_CHECKING:

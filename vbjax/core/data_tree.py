@@ -218,3 +218,15 @@ def _is_listed_array(value: DataTree) -> bool:
         return len({(item.shape, item.dtype) for item in value}) == 1
     has_rows = all(_is_listed_array(item) for item in value)
     return has_rows and len({len(row) for row in value}) == 1
+
+
+Entry = TypeVar("Entry")
+
+
+def interleave(
+    per_item: Sequence[bool], item: Sequence[Entry], shared: Sequence[Entry]
+) -> list[Entry]:
+    """Put one item's arrays and the shared ones back in the order of the data."""
+    own_arrays = iter(item)
+    shared_arrays = iter(shared)
+    return [next(own_arrays if is_own else shared_arrays) for is_own in per_item]

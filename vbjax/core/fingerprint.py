@@ -30,7 +30,7 @@ def checksums(samples: Real[np.ndarray, "samples series"]) -> UInt64[np.ndarray,
     return np.column_stack([weighted_sum, least, greatest])
 
 
-def is_bad(sums: UInt64[np.ndarray, "series 3"]) -> Bool[np.ndarray, " series"]:
+def is_bad_series(sums: UInt64[np.ndarray, "series 3"]) -> Bool[np.ndarray, " series"]:
     """Tell from their `checksums` which series are constant, or have a NaN or infinite sample."""
     _, least, greatest = sums.view(np.float64).T
     return ~(np.isfinite(least) & np.isfinite(greatest) & (least < greatest))

@@ -112,7 +112,7 @@ def multiply(
     return matrix[:, None] * columns if matrix.ndim == 1 else matrix @ columns
 
 
-def factor(matrix: Float[HostArray, "n ..."]) -> Float[np.ndarray, "n rank"]:
+def low_rank_root(matrix: Float[HostArray, "n ..."]) -> Float[np.ndarray, "n rank"]:
     """Return R with R Rᵀ = `matrix`, and with as many columns as its rank."""
     sd = np.sqrt(diagonal_of(matrix))
     free = np.flatnonzero(sd)

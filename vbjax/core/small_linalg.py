@@ -197,7 +197,9 @@ def _batch_as_lanes(
     return (inverse, log_det), (True, True)
 
 
-def occam(information: Float[AnyArray, "k k"], weight_scale: Float[AnyArray, " k"]) -> Scalar:
+def occam_penalty(
+    information: Float[AnyArray, "k k"], weight_scale: Float[AnyArray, " k"]
+) -> Scalar:
     """Return the log evidence lost by estimating k noise weights: -½ ln|I + S H S|.
 
     H is their expected `information`. S = diag(weight_scale) holds the weight at which each

@@ -63,12 +63,12 @@ def as_finite(value: object, name: str) -> Float[HostArray, "..."]:
     """Return `value` as an array of finite floating-point numbers."""
     array = as_float(value, name)
     if not is_tracer(array) and not np.isfinite(array).all():
-        where = f" at {places(~np.isfinite(array))}" if array.ndim else ""
+        where = f" at {list_indices(~np.isfinite(array))}" if array.ndim else ""
         raise InputError(f"{name} is NaN or infinite{where}. Give finite values.")
     return array
 
 
-def places(where: Bool[np.ndarray, "..."]) -> str:
+def list_indices(where: Bool[np.ndarray, "..."]) -> str:
     """List the indices of the first few true entries, for a message."""
     rows = np.argwhere(where).tolist()
     indices = [row[0] if where.ndim == 1 else tuple(row) for row in rows]

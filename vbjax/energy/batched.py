@@ -22,9 +22,9 @@ from vbjax.core.layout import Layout, Names, make_layout
 from vbjax.core.types import AnyArray, ArrayTree, DataTree, GivenParams, ItemTree
 from vbjax.energy.problem import EnergyFunction, EnergyProblem, EnergyShared, trace_energy
 from vbjax.energy.starts import InitFunction, call_init_for_items, scatter_start
-from vbjax.engine.multistart import search
 from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args
+from vbjax.engine.single_fit import search
 from vbjax.errors import InputError
 from vbjax.results.builder import build_from_outcome
 from vbjax.results.fit import Fit

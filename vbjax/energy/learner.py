@@ -17,7 +17,7 @@ from vbjax.engine.options import mask_failed
 from vbjax.engine.warm_start import descend
 from vbjax.results.outcome import Solution
 from vbjax.tracing.jit import compiled
-from vbjax.tracing.programs import Program
+from vbjax.tracing.programs import ProgramKey
 from vbjax.tracing.retracing import afresh
 from vbjax.tracing.trace import Traced
 
@@ -45,7 +45,7 @@ class OnlineProblem:
     log_prior: Traced
     layout: Layout
     optimizer: "GradientTransformation" = field(compare=False)
-    update: Program
+    update: ProgramKey
 
 
 class OnlineShared(NamedTuple):
@@ -80,7 +80,7 @@ class Learner(NamedTuple):
     measured: Quadratic
 
 
-def update_program(optimizer: "GradientTransformation", mean: Float[Array, " n"]) -> Program:
+def update_program(optimizer: "GradientTransformation", mean: Float[Array, " n"]) -> ProgramKey:
     """Trace one update of an optimiser, which is then known by what it computes."""
 
     # Under `jit` the arrays that the optimiser holds are nested in the program, and so count.
@@ -89,7 +89,7 @@ def update_program(optimizer: "GradientTransformation", mean: Float[Array, " n"]
         return descend(optimizer, jnp.sum, x, optimizer.init(x))
 
     with afresh():
-        return Program(jax.make_jaxpr(update)(mean).jaxpr)
+        return ProgramKey(jax.make_jaxpr(update)(mean).jaxpr)
 
 
 def first_learner(optimizer: "GradientTransformation", mean: Float[Array, " n"]) -> Learner:

@@ -3,12 +3,12 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 from jax.typing import ArrayLike
 from jaxtyping import Shaped
 
-from vbjax.core.data_tree import Skeleton
+from vbjax.core.data_tree import Skeleton, interleave
 from vbjax.core.layout import Layout
 from vbjax.core.types import AnyArray, ArrayTree, Params, Scalar
 from vbjax.engine.problem import Args, Parts
@@ -18,8 +18,6 @@ from vbjax.tracing.trace import Traced
 
 EnergyFunction: TypeAlias = Callable[..., ArrayLike]
 """A user's `energy(params, data)`, or `energy(params)` if there are no data."""
-
-Entry = TypeVar("Entry")
 
 
 class EnergyShared(NamedTuple):
@@ -31,7 +29,7 @@ class EnergyShared(NamedTuple):
     """
 
     constants: list[ArrayTree]
-    data: list[Shaped[AnyArray, "..."]]
+    data: Sequence[Shaped[AnyArray, "..."]]
 
 
 @dataclass(frozen=True)
@@ -99,15 +97,6 @@ def trace_energy(
             "Add up its terms with jnp.sum."
         )
     return function, constants
-
-
-def interleave(
-    per_item: Sequence[bool], item: Sequence[Entry], shared: Sequence[Entry]
-) -> list[Entry]:
-    """Put one item's arrays and the shared ones back in the order of the data."""
-    own_arrays = iter(item)
-    shared_arrays = iter(shared)
-    return [next(own_arrays if is_own else shared_arrays) for is_own in per_item]
 
 
 def _check_signature(energy: EnergyFunction, has_data: bool) -> None:

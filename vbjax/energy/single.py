@@ -11,9 +11,9 @@ from vbjax.core.types import DataTree, GivenParams
 from vbjax.core.validation import as_array
 from vbjax.energy.problem import EnergyFunction, EnergyProblem, EnergyShared, trace_energy
 from vbjax.energy.starts import InitFunction, call_init, finite_start, scatter_start
-from vbjax.engine.multistart import refuse_bad_start, search
 from vbjax.engine.options import FitOptions, make_settings
 from vbjax.engine.problem import Args
+from vbjax.engine.single_fit import refuse_bad_start, search
 from vbjax.results.builder import build_from_outcome
 from vbjax.results.fit import Fit, to_host, warn_if_failed
 

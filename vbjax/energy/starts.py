@@ -17,11 +17,11 @@ from vbjax.batch.kernels import Kernel, equal_spans, take
 from vbjax.batch.mapping import map_kernel
 from vbjax.core import runtime
 from vbjax.core.arrays import namespace
-from vbjax.core.data_tree import Leaf, Skeleton
+from vbjax.core.data_tree import Leaf, Skeleton, interleave
 from vbjax.core.layout import Layout, make_layout
 from vbjax.core.types import AnyArray, ArrayTree, DataTree, GivenParams, Params, Shape
 from vbjax.core.validation import as_finite, as_params
-from vbjax.energy.problem import EnergyShared, interleave
+from vbjax.energy.problem import EnergyShared
 from vbjax.engine.problem import Args
 from vbjax.errors import FitWarning, InputError
 from vbjax.tracing.messages import explaining_traces

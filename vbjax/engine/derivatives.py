@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from vbjax.core.small_linalg import mirrored
 from vbjax.core.types import Scalar
-from vbjax.engine.free_energy import laplace as laplace
 from vbjax.engine.problem import Parts
 
 Energy: TypeAlias = Callable[[Parts], Scalar]

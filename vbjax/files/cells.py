@@ -111,7 +111,7 @@ def loose_name(name: str) -> str:
     return re.sub(r"[\s_-]+", "", name.casefold())
 
 
-def near_twins(labels: Iterable[str]) -> list[str]:
+def similar_labels(labels: Iterable[str]) -> list[str]:
     """Return the labels that differ from another only in case, spaces or leading zeros, sorted."""
     loose_labels = {label: _loose_label(label) for label in sorted(set(labels))}
     counts = Counter(loose_labels.values())

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from vbjax.errors import FitWarning, InputError, listing
-from vbjax.files.cells import NO_LABEL, canonical_label, is_number, near_twins
+from vbjax.files.cells import NO_LABEL, canonical_label, is_number, similar_labels
 from vbjax.files.conditions import Condition
 from vbjax.files.tables import Table
 
@@ -39,7 +39,7 @@ def table_conditions(
     labels = _read_labels(table, name, column)
     rows_by_label = _group_rows(table, labels, events.onsets)
     events = _fill_durations(table, events, rows_by_label)
-    similar = near_twins(rows_by_label)
+    similar = similar_labels(rows_by_label)
     if similar:
         _warn(table, f"{listing(similar)} count as different conditions. Check the spelling.")
     modulator_values = {
@@ -93,7 +93,7 @@ def _refuse_cells(
 ) -> None:
     """Raise the error for the first bad cell of a column, if it has one."""
     if is_bad.any():
-        raise table.fault(int(is_bad.argmax()), column, problem)
+        raise table.cell_error(int(is_bad.argmax()), column, problem)
 
 
 def _read_labels(table: Table, name: str | None, column: str | None) -> list[str]:

@@ -14,7 +14,8 @@ from urllib.parse import quote
 
 from vbjax._version import __version__
 from vbjax.errors import InputError, listing
-from vbjax.files.atomic import PathLike, atomic_path, exclusive
+from vbjax.files.atomic import PathLike, atomic_path
+from vbjax.files.locks import hold_lock
 
 FORMAT = "vbjax results"
 FORMAT_VERSION = 1
@@ -63,7 +64,7 @@ def claim_folder(
     work = folder / UNFINISHED
     if any(folder.resolve() == Path(other).resolve() for other in inputs):
         raise InputError(f"{folder} is one of the inputs. Choose another --out.")
-    with _created_if_used(work), exclusive(work / "lock", folder):
+    with _created_if_used(work), hold_lock(work / "lock", folder):
         finished = False
         try:
             if not overwrite:
@@ -184,5 +185,6 @@ def _refuse_earlier(folder: Path, names: list[str]) -> None:
     earlier = sorted(set(names) - set(_read_journal(folder)))
     if earlier:
         raise InputError(
-            f"{folder} already holds {listing(earlier, 3)}. Change --out, or pass --overwrite."
+            f"{folder} already holds {listing(earlier, 3)}. Choose another folder, or "
+            "allow that with --overwrite (in Python, overwrite=True)."
         )

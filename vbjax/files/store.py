@@ -25,13 +25,13 @@ from vbjax._version import __version__
 from vbjax.errors import InputError
 from vbjax.files.atomic import PathLike, atomic_path
 from vbjax.files.memory import require_memory
-from vbjax.files.streams import MOST_DEFLATED, read_up_to, require_held
+from vbjax.files.streams import MAX_DEFLATE_RATIO, read_up_to, require_bytes
 
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 # NumPy parses an array's header as Python, so damage there can be a SyntaxError or a TokenError.
 _CONTENT_ERRORS = (KeyError, TypeError, ValueError, OverflowError, SyntaxError, TokenError)
 
-_MAX_EXPANSION = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: MOST_DEFLATED}
+_MAX_EXPANSION = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: MAX_DEFLATE_RATIO}
 """The most bytes that one stored byte can become. Any other compression counts as damage."""
 
 _HEADER_MEMBER = "header.npy"
@@ -126,9 +126,9 @@ def _check_directory(file: BinaryIO, archive: zipfile.ZipFile) -> None:
     stated_count = int.from_bytes(file.read(2), "little")
     if stated_count != min(len(members), _MAX_MEMBER_COUNT):
         raise ValueError("the directory lacks members")
-    require_held(sum(member.compress_size for member in members), file_bytes)
+    require_bytes(sum(member.compress_size for member in members), file_bytes)
     for member in members:
-        require_held(member.file_size, member.compress_size * _MAX_EXPANSION[member.compress_type])
+        require_bytes(member.file_size, member.compress_size * _MAX_EXPANSION[member.compress_type])
 
 
 def _read_member(archive: zipfile.ZipFile, name: str) -> Shaped[np.ndarray, "..."]:

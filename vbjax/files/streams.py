@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from nibabel.openers import Opener
 
-MOST_DEFLATED = 1032
+MAX_DEFLATE_RATIO = 1032
 """The most bytes that one byte of a gzip or zip file can become."""
 
 _PIECE_BYTES = 2**18
@@ -44,14 +44,14 @@ def capacity(path: str) -> float:
     """Return the most bytes that a file could hold once it is unpacked."""
     size = os.path.getsize(path)
     if path.lower().endswith(_GZIP_SUFFIXES):
-        return size * MOST_DEFLATED
+        return size * MAX_DEFLATE_RATIO
     if is_compressed(path):
         # For bzip2 and Zstandard there is no useful bound.
         return math.inf
     return size
 
 
-def require_held(need: int, held: float) -> None:
+def require_bytes(need: int, held: float) -> None:
     """Raise a ValueError if a header claims to `need` more bytes than are `held` in its file."""
     if need > held:
         amount = f"{need / 1e9:,.1f} GB" if need > 1e8 else f"{need:,} bytes"

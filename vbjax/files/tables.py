@@ -110,7 +110,7 @@ class Table:
         is_finite = np.isfinite(values)
         if not is_finite.all():
             row = int(is_finite.argmin())
-            raise self.fault(row, column, "is missing or infinite. Write a number")
+            raise self.cell_error(row, column, "is missing or infinite. Write a number")
         return values
 
     def matrix(self) -> Float[np.ndarray, "rows columns"]:
@@ -121,7 +121,7 @@ class Table:
             )
         return np.column_stack([self.numbers(column) for column in range(len(self.names))])
 
-    def fault(self, row: int, column: int, problem: str) -> InputError:
+    def cell_error(self, row: int, column: int, problem: str) -> InputError:
         """Return the error for one cell. It gives the cell's place and text, then the `problem`."""
         line, cells = self.rows[row]
         place = f"{self.source}, line {line}, column {self.names[column]!r}"
@@ -144,7 +144,7 @@ class Table:
             if not is_value(text):
                 is_date = _DATE_OR_TIME.fullmatch(text)
                 problem = "is a date or a time, not a number" if is_date else "is not a number"
-                raise self.fault(row, column, f"{problem}. Write a number, or n/a")
+                raise self.cell_error(row, column, f"{problem}. Write a number, or n/a")
 
     def _without_thousands_marks(
         self, column: int, typed: list[str], texts: list[str]
@@ -159,7 +159,7 @@ class Table:
                 f"may have a decimal or a thousands {_MARK_NAMES[reading.mark]}. Write all numbers "
                 "with decimal points, and no marks between thousands"
             )
-            raise self.fault(first_marked, column, problem)
+            raise self.cell_error(first_marked, column, problem)
         if reading.meaning is Meaning.PROBABLY_THOUSANDS:
             note = (
                 f"{self.source}: the commas in column {self.names[column]!r}, as in "

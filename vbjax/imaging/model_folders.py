@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 from vbjax.errors import InputError, listing
-from vbjax.imaging.output import Stored
+from vbjax.imaging.results_folder import ResultsFolder
 from vbjax.imaging.subjects.cohort import check_distinct
 from vbjax.imaging.subjects.identifiers import Subject, identify
 from vbjax.selection.model_space import require_comparable
@@ -13,7 +13,7 @@ Cohorts: TypeAlias = Mapping[str, Sequence[Subject]]
 """The subjects of each model, by the model's name."""
 
 
-def folders_by_subject(models: Mapping[str, Sequence[str]]) -> list[list[Stored]]:
+def folders_by_subject(models: Mapping[str, Sequence[str]]) -> list[list[ResultsFolder]]:
     """For each subject, the folder of every model.
 
     Folders are matched by their subjects' labels, else by their data, else by their order.
@@ -22,7 +22,7 @@ def folders_by_subject(models: Mapping[str, Sequence[str]]) -> list[list[Stored]
     wrong_counts = InputError(f"Give at least two models, each with as many folders, not {counts}.")
     if len(counts) < 2 or not all(counts.values()):
         raise wrong_counts
-    cohorts = {name: identify(list(map(Stored, paths))) for name, paths in models.items()}
+    cohorts = {name: identify(list(map(ResultsFolder, paths))) for name, paths in models.items()}
     if max(counts.values()) == 1:
         return _match_by_order(cohorts)
 
@@ -38,7 +38,7 @@ def folders_by_subject(models: Mapping[str, Sequence[str]]) -> list[list[Stored]
     return _match_by_order(cohorts)
 
 
-def require_same_evidence(folders: Sequence[Stored], evidence: str) -> None:
+def require_same_evidence(folders: Sequence[ResultsFolder], evidence: str) -> None:
     """Refuse one subject's results unless their evidences are of the same data."""
     first = folders[0]
     for folder in folders:
@@ -57,7 +57,7 @@ def require_same_evidence(folders: Sequence[Stored], evidence: str) -> None:
         require_comparable({str(folder.folder): folder.record["info"] for folder in folders})
 
 
-def _require_same_cvlme(first: Stored, other: Stored) -> None:
+def _require_same_cvlme(first: ResultsFolder, other: ResultsFolder) -> None:
     if not other.find("cvlme"):
         reason = other.record.get("no_cvlme")
         reason = reason or "Only vbjax glm makes one; try --evidence free-energy."
@@ -71,11 +71,11 @@ def _require_same_cvlme(first: Stored, other: Stored) -> None:
 
 def _match_by(
     key_of: Callable[[Subject], str | None], cohorts: Cohorts
-) -> list[list[Stored]] | None:
+) -> list[list[ResultsFolder]] | None:
     """Match the folders by a key, if every model has the same keys, one for each subject."""
-    lookups: list[dict[str, Stored]] = []
+    lookups: list[dict[str, ResultsFolder]] = []
     for cohort in cohorts.values():
-        lookup: dict[str, Stored] = {}
+        lookup: dict[str, ResultsFolder] = {}
         for subject in cohort:
             key = key_of(subject)
             if key is None or key in lookup:
@@ -88,7 +88,7 @@ def _match_by(
     return [[lookup[key] for lookup in lookups] for key in sorted(keys)]
 
 
-def _match_by_order(cohorts: Cohorts) -> list[list[Stored]]:
+def _match_by_order(cohorts: Cohorts) -> list[list[ResultsFolder]]:
     rows = zip(*cohorts.values(), strict=True)
     return [[subject.results for subject in row] for row in rows]
 

@@ -12,7 +12,8 @@ from vbjax.core.validation import one_of
 from vbjax.files.folders import file_safe
 from vbjax.imaging.io.geometry import Region
 from vbjax.imaging.model_folders import folders_by_subject, require_same_evidence
-from vbjax.imaging.output import ImageResults, Stored, common_region
+from vbjax.imaging.output import ImageResults
+from vbjax.imaging.results_folder import ResultsFolder, common_region
 from vbjax.imaging.subjects.cohort import check_coverage
 from vbjax.selection.comparison import compare
 from vbjax.selection.random_effects import group_selection
@@ -82,7 +83,7 @@ def compare_results(
     return ImageResults(maps, {"models": names}, notes, title, region, status, sections)
 
 
-def _check_folders(subjects: Sequence[Sequence[Stored]], evidence: str) -> None:
+def _check_folders(subjects: Sequence[Sequence[ResultsFolder]], evidence: str) -> None:
     """Check each subject's folders against one another, and then each model's."""
     for folders in subjects:
         require_same_evidence(folders, evidence)
@@ -91,7 +92,7 @@ def _check_folders(subjects: Sequence[Sequence[Stored]], evidence: str) -> None:
             check_coverage(folders_of_model, lambda folder: [_evidence_map(folder, evidence)])
 
 
-def _evidence_map(folder: Stored, evidence: str) -> str:
+def _evidence_map(folder: ResultsFolder, evidence: str) -> str:
     """The name of the map that holds this kind of evidence."""
     if evidence == "cvlme":
         return "cvlme"
@@ -100,7 +101,7 @@ def _evidence_map(folder: Stored, evidence: str) -> str:
 
 
 def _read_evidence(
-    folders: Sequence[Stored], evidence: str, region: Region
+    folders: Sequence[ResultsFolder], evidence: str, region: Region
 ) -> list[Float[np.ndarray, " voxels"]]:
     """One subject's log evidence for each model."""
     images = (folder.load(_evidence_map(folder, evidence)) for folder in folders)

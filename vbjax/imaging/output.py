@@ -12,11 +12,10 @@ from jaxtyping import Integer
 from nibabel.filebasedimages import FileBasedImage
 
 from vbjax.core.types import Json
-from vbjax.errors import InputError
 from vbjax.files.atomic import PathLike
-from vbjax.files.folders import claim_folder, read_record, writing_results
-from vbjax.imaging.io.geometry import MAP_SUFFIXES, Region, require_same_space
-from vbjax.imaging.io.images import Image, load_image
+from vbjax.files.folders import claim_folder, writing_results
+from vbjax.imaging.io.bold_run import BoldRun
+from vbjax.imaging.io.geometry import Region
 from vbjax.imaging.io.maps import write_maps
 from vbjax.imaging.warning_log import WarningLog, logging_warnings
 
@@ -125,6 +124,8 @@ def describe_argument(value: object) -> Json:
         return {str(key): describe_argument(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [describe_argument(entry) for entry in value]
+    if isinstance(value, BoldRun):
+        return value.name
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, str | int | float):
@@ -134,40 +135,3 @@ def describe_argument(value: object) -> Json:
     if isinstance(value, slice):
         return repr(value)
     return f"a {type(value).__name__} in memory"
-
-
-class Stored:
-    """A folder of finished results, and its record."""
-
-    def __init__(self, folder: PathLike) -> None:
-        self.folder = Path(folder)
-        self.record = read_record(folder)
-
-    def find(self, name: str) -> Path | None:
-        """The file of one map, or None if there is no such map."""
-        for suffix in MAP_SUFFIXES:
-            # The record is asked, since the folder may also hold files of the user's.
-            if name + suffix in self.record["files"]:
-                return self.folder / (name + suffix)
-        return None
-
-    def load(self, name: str) -> Image:
-        """Read one map, which must be there."""
-        path = self.find(name)
-        if path is None:
-            raise InputError(f"{self.folder} has no map {name}. Make it again with one.")
-        return load_image(path)
-
-
-def common_region(folders: Sequence[Stored]) -> Region:
-    """The voxels that lie within every folder's mask."""
-    statuses = [folder.load("status") for folder in folders]
-    first = statuses[0]
-    for status in statuses:
-        require_same_space(first.name, first.space, status.name, status.space)
-    # The status is NOT_FITTED, which is 0, outside the mask and nowhere else.
-    masks = [status.read()[0] > 0 for status in statuses]
-    indices = np.flatnonzero(np.all(masks, axis=0))
-    if not indices.size:
-        raise InputError("The folders' masks have no voxel in common. Fit them within one mask.")
-    return Region(first.space, indices)

@@ -13,7 +13,7 @@ from vbjax.batch import checkpoints
 from vbjax.batch.options import CheckpointFolder
 from vbjax.core.types import DataTree, Json
 from vbjax.energy.batched import fit_batch
-from vbjax.engine.multistart import SAME_OPTIMUM
+from vbjax.engine.several_starts import SAME_OPTIMUM
 from vbjax.files.store import DamagedFileError, read_store
 from vbjax.imaging.io.images import Voxels
 from vbjax.nonlinear.model import Model

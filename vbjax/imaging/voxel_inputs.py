@@ -8,9 +8,10 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import TypeAlias, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -21,11 +22,16 @@ from vbjax.core.types import DataTree, Shape
 from vbjax.core.validation import as_float
 from vbjax.errors import FitWarning, InputError, listing
 from vbjax.files.tables import read_array
+from vbjax.imaging.io.formats import is_image_path
 from vbjax.imaging.io.geometry import Region, Volume, require_same_space
-from vbjax.imaging.io.images import Image, Voxels, is_image_path, load_image, load_region
+from vbjax.imaging.io.images import AxisIndex, Image, Voxels, load_image, load_region
+from vbjax.imaging.io.opening import ImageLike
 from vbjax.imaging.voxel_batch import VoxelData
 
 AS_IMAGE = "nibabel.Nifti1Image(array.astype(float), affine)"
+
+Samples: TypeAlias = AxisIndex | tuple[AxisIndex, ...] | None
+"""Which of each voxel's samples are fitted, as a NumPy index."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class MaskedImage:
     region: Region
 
     @classmethod
-    def load(cls, image: object, mask: object, samples: object) -> "MaskedImage":
+    def load(cls, image: object, mask: object, samples: Samples) -> "MaskedImage":
         """Read the arguments of `fit_image` that have these names."""
         loaded = _load_argument(image, "image", name_in_memory="the image")
         if samples is not None:
@@ -183,7 +189,7 @@ def _load_argument(source: object, argument: str, name_in_memory: str) -> Image:
                 f"{argument} must be a path or a nibabel image, not {type(volume).__name__}. For "
                 f"an array, pass {AS_IMAGE}, or use fit_batch."
             )
-    image = load_image(source)
+    image = load_image(cast(ImageLike | Sequence[ImageLike], source))
     if isinstance(source, FileBasedImage) and not source.get_filename():
         return replace(image, name=name_in_memory)
     return image

@@ -71,7 +71,7 @@ def _flatten_each(stack: Float[np.ndarray, "count ..."]) -> Float[np.ndarray, "c
     return stack.reshape(len(stack), math.prod(stack.shape[1:]))
 
 
-def needed(
+def components_to_fit(
     overlap: Float[np.ndarray, "components components"],
     sizes: Float[np.ndarray, " components"],
     name: str,
@@ -142,7 +142,7 @@ def at_zero(weights: Float[Array, " k"], information: Float[Array, "k k"]) -> Bo
     return weights * jnp.sqrt(jnp.abs(jnp.diagonal(information))) < ZERO_WEIGHT
 
 
-def restore(
+def restore_dropped(
     values: Float[np.ndarray, "*batch kept"], keep: Bool[np.ndarray, " components"], fill: float
 ) -> Float[np.ndarray, "*batch components"]:
     """Return the values of all components, with `fill` for those that were not kept."""

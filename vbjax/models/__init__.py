@@ -22,7 +22,7 @@ Examples:
     >>> import jax.numpy as jnp
     >>> from vbjax.models.parameters import override
     >>> from vbjax.nonlinear.model import Model
-    >>> from vbjax.priors.families import LogNormal
+    >>> from vbjax.priors.log_normal import LogNormal
     >>> def _predict(params, t):
     ...     return params["height"] * jnp.exp(-params["rate"] * t)
     >>> def decay(*, prior=None):

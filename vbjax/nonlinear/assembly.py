@@ -15,7 +15,7 @@ from vbjax.nonlinear.result import ModelFit, TransformedCovariance
 from vbjax.nonlinear.unpacking import full_covariances, make_model_layout, unconstrained_values
 from vbjax.priors.moments import TransformedNormal, mean_and_variance
 from vbjax.results.builder import build_fit, outcome_fields
-from vbjax.results.covariance import root, spread
+from vbjax.results.covariance import covariance_and_sd, sd_from_variance
 from vbjax.results.info import FitInfo
 
 
@@ -60,7 +60,7 @@ def _posterior(inversion: Inversion, found: Found, mean: Params) -> TransformedC
     noise = inversion.noise
     layout = make_model_layout(priors, noise, inversion.problem.points)
     matrices = full_covariances(priors, noise, found.outcome)
-    covariance, sd = spread(layout, matrices, found.outcome.sd)
+    covariance, sd = covariance_and_sd(layout, matrices, found.outcome.sd)
     transforms = {
         name: prior.transform.for_result(mean[name], sd[name]) for name, prior in priors.items()
     }
@@ -83,7 +83,7 @@ def _moments_in_user_units(posterior: TransformedCovariance) -> tuple[Params, Pa
         variable = TransformedNormal(transform, posterior.mean[name], posterior.sd[name])
         mean, variance = mean_and_variance(variable)
         means[name] = xp.asarray(mean)
-        sds[name] = root(variance)
+        sds[name] = sd_from_variance(variance)
     return means, sds
 
 

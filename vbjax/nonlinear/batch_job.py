@@ -13,9 +13,9 @@ from vbjax.batch.mapping import map_kernel
 from vbjax.batch.multistart import fingerprint, search_kernel
 from vbjax.core.status import Status
 from vbjax.core.types import AnyArray, ArrayTree
-from vbjax.engine.multistart import search
 from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args
+from vbjax.engine.single_fit import search
 from vbjax.nonlinear.assessment import Assessment, SolvedItem, assess
 from vbjax.nonlinear.found import Found, checksums_of, solved, to_keep, with_failure
 from vbjax.nonlinear.inversion import Inversion

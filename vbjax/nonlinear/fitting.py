@@ -5,7 +5,7 @@ from functools import partial
 import jax
 from jaxtyping import Float
 
-from vbjax.batch.isolation import blank
+from vbjax.batch.isolation import blank_results
 from vbjax.batch.jobs import run_job
 from vbjax.batch.options import JobOptions
 from vbjax.core import runtime
@@ -14,9 +14,9 @@ from vbjax.core.fingerprint import digest, digest_tree
 from vbjax.core.labels import categories
 from vbjax.core.status import Status
 from vbjax.core.types import AnyArray
-from vbjax.engine.multistart import refuse_bad_start, search
 from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args
+from vbjax.engine.single_fit import refuse_bad_start, search
 from vbjax.nonlinear.assembly import assemble
 from vbjax.nonlinear.assessment import assess
 from vbjax.nonlinear.batch_job import make_job
@@ -80,7 +80,7 @@ def _fit_item(
         assessment = compiled(assess, 1)(problem, solved_args)
     else:
         # The forward function may raise at the NaN of a failed fit.
-        assessment = blank(jax.eval_shape(partial(assess, problem), solved_args), ())
+        assessment = blank_results(jax.eval_shape(partial(assess, problem), solved_args), ())
     return Found(to_keep(inversion, outcome, settings), assessment, item.means)
 
 

@@ -15,11 +15,11 @@ from jax import Array
 from jaxtyping import Float
 
 from vbjax.core.matrices import diagonal_of, multiply
-from vbjax.core.small_linalg import inner, inverse_and_log_det, mirrored, occam, times
+from vbjax.core.small_linalg import inner, inverse_and_log_det, mirrored, occam_penalty, times
 from vbjax.core.types import AnyArray, Scalar
 from vbjax.engine.derivatives import Quadratic, quadratic
 from vbjax.engine.problem import Args, Parts
-from vbjax.engine.terms import Separation, on_scalars
+from vbjax.engine.speedups.separable_energy import Separation, on_scalars
 from vbjax.nonlinear.noise.marginal import ItemNoise
 from vbjax.nonlinear.problem import Linearised, ModelProblem, WeightUncertainty
 
@@ -135,7 +135,7 @@ class GaussianProblem(ModelProblem):
         used = jnp.sum(covariance * (J @ multiply(noise.precision(weights), J.T)))
         weight_scale = jax.vmap(weight_alone)(components) * (1 - used / noise.count) ** sign
         weight_cov, _ = inverse_and_log_det(information)
-        return WeightUncertainty(occam(information, weight_scale), weight_cov)
+        return WeightUncertainty(occam_penalty(information, weight_scale), weight_cov)
 
     def _summary_quadratics(
         self, components: Float[AnyArray, "k n ..."], args: Args, x: Float[Array, " p"]

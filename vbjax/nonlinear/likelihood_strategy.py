@@ -17,8 +17,8 @@ from jaxtyping import Bool, Float
 
 from vbjax.core.status import is_usable
 from vbjax.core.types import AnyArray, Count, Scalar
-from vbjax.engine.attempts.plan import FIRST, Remedy, Strategy, is_new
 from vbjax.engine.attempts.proposals import Proposal, Record, begin_at
+from vbjax.engine.attempts.remedies import FIRST, Remedy, Strategy, is_new
 from vbjax.engine.problem import Args
 from vbjax.nonlinear.likelihood_problem import LikelihoodProblem, log_likelihood, noise_pieces
 from vbjax.nonlinear.prior_draws import can_draw, drawn_start

@@ -7,6 +7,7 @@ from typing import Unpack
 from jax import Array
 from numpy.typing import ArrayLike
 
+from vbjax.batch.items import Sliceable
 from vbjax.batch.options import BatchFitOptions, split_options
 from vbjax.core import runtime
 from vbjax.core.data_tree import Leaf
@@ -141,7 +142,7 @@ class Model:
 
     def fit_batch(
         self,
-        Y: ArrayLike,
+        Y: ArrayLike | Sliceable,
         inputs: DataTree = None,
         *,
         input_axes: object = None,

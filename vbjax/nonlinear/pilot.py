@@ -14,9 +14,9 @@ from vbjax.batch.multistart import search_kernel
 from vbjax.core import runtime
 from vbjax.core.arrays import namespace
 from vbjax.core.types import AnyArray
-from vbjax.engine.multistart import search
 from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args
+from vbjax.engine.single_fit import search
 from vbjax.nonlinear.inversion import Inversion
 from vbjax.nonlinear.noise.white import White
 from vbjax.nonlinear.problem import Item

@@ -17,16 +17,14 @@ from vbjax.batch.kernels import Check, Chunk, Kernel
 from vbjax.batch.mapping import map_kernel
 from vbjax.core import runtime
 from vbjax.core.arrays import is_tracer
-from vbjax.core.data_tree import Leaf, take_apart
+from vbjax.core.data_tree import Leaf, interleave, take_apart
 from vbjax.core.labels import with_categories
 from vbjax.core.layout import Layout, make_layout
 from vbjax.core.types import AnyArray, DataTree
-from vbjax.energy.problem import interleave
 from vbjax.engine.problem import Args
 from vbjax.errors import InputError
 from vbjax.nonlinear.inversion import ForwardFunction
 from vbjax.nonlinear.result import ModelFit
-from vbjax.nonlinear.simulation import Simulation as Simulation
 from vbjax.priors.moments import StoredTransform
 from vbjax.results.fit import normal_quantile, to_host
 from vbjax.tracing.checked import trace_checked

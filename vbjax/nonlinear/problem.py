@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
+from vbjax.core.data_tree import interleave
 from vbjax.core.layout import split
 from vbjax.core.types import AnyArray, ArrayT, ArrayTree, Params, Scalar
-from vbjax.energy.problem import interleave
 from vbjax.engine.checks.importance import in_user_units
 from vbjax.engine.derivatives import Quadratic, quadratic
 from vbjax.engine.problem import Args, Parts

@@ -16,9 +16,9 @@ from vbjax.batch.items import NamedArrays, count_items, read_chunk
 from vbjax.batch.kernels import take
 from vbjax.core import runtime
 from vbjax.core.arrays import namespace
+from vbjax.core.data_tree import interleave
 from vbjax.core.types import AnyArray, Params
 from vbjax.core.validation import as_params
-from vbjax.energy.problem import interleave
 from vbjax.errors import InputError, unknown_name
 from vbjax.nonlinear import gaps
 from vbjax.nonlinear.data import InitFunction, ModelData, in_parameter_shape

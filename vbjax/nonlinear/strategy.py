@@ -19,8 +19,8 @@ from vbjax.core.layout import split
 from vbjax.core.small_linalg import diagonal, norm
 from vbjax.core.status import Status, is_usable
 from vbjax.core.types import AnyArray, Count
-from vbjax.engine.attempts.plan import FIRST, Remedy, Strategy, has_status, is_new
 from vbjax.engine.attempts.proposals import Proposal, Record, begin_at
+from vbjax.engine.attempts.remedies import FIRST, Remedy, Strategy, has_status, is_new
 from vbjax.engine.problem import Args
 from vbjax.nonlinear import gaps
 from vbjax.nonlinear.gaussian_problem import GaussianProblem, hyperprior_mean

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from vbjax.core.arrays import namespace
 from vbjax.core.types import AnyArray, Shape
-from vbjax.core.validation import places, refuse_bad_series
+from vbjax.core.validation import list_indices, refuse_bad_series
 from vbjax.errors import InputError
 from vbjax.nonlinear.noise.base import Noise
 from vbjax.priors.coordinates import Coordinates
@@ -79,8 +79,8 @@ class Requirements:
         is_bad = ~np.isfinite(y)
         if is_bad.any():
             raise InputError(
-                f"y is NaN or infinite at {places(is_bad.reshape(self.shape or 1))}. Give finite "
-                "values, mask these, or leave out NaN with missing='omit'."
+                f"y is NaN or infinite at {list_indices(is_bad.reshape(self.shape or 1))}. "
+                "Give finite values, mask these, or leave out NaN with missing='omit'."
             )
         samples = np.asarray(y if present is None else y[present])
         if not samples.size:

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from vbjax.core.arrays import is_tracer, namespace
-from vbjax.core.matrices import diagonal_of, factor
+from vbjax.core.matrices import diagonal_of, low_rank_root
 from vbjax.core.records import pytree
 from vbjax.core.types import AnyArray, Scalar, Shape
 from vbjax.errors import InputError
@@ -141,7 +141,7 @@ def normal_coordinates(
     # The rank sets the number of free entries, so a traced covariance has to count as full.
     may_be_singular = not is_tracer(cov) and (cov.ndim == 2 or not cov.all())
     if may_be_singular:
-        root = factor(cov)
+        root = low_rank_root(cov)
         rank = root.shape[1]
         if rank < len(cov):
             return Coordinates(transform=transform, mean=mean, root=root, whitener=np.ones(rank))

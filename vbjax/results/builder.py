@@ -13,14 +13,14 @@ from vbjax.core.arrays import namespace
 from vbjax.core.layout import Layout, split
 from vbjax.core.records import Info
 from vbjax.core.types import AnyArray, ArrayTree, Params
-from vbjax.results.covariance import Covariance, spread
-from vbjax.results.fit import F, Fit
+from vbjax.results.covariance import Covariance, covariance_and_sd
+from vbjax.results.fit import Fit, FitT
 from vbjax.results.info import FitInfo, RunInfo
 from vbjax.results.outcome import History, Outcome
 
 
 def build_fit(
-    kind: type[F],
+    kind: type[FitT],
     info: FitInfo,
     *,
     mean: Mapping[str, Float[AnyArray, "..."]],
@@ -31,7 +31,7 @@ def build_fit(
     iterations: ArrayLike,
     adjusted_free_energy: ArrayLike | None = None,
     **fields: object,
-) -> F:
+) -> FitT:
     """Return a result of this `kind`, stamped with the version of vbjax.
 
     A model without a point block gives no `adjusted_free_energy`, which is then its free energy.
@@ -40,7 +40,7 @@ def build_fit(
     if adjusted_free_energy is None:
         adjusted_free_energy = free_energy
     # Each kind has fields of its own, which a type checker cannot know here.
-    make: Callable[..., F] = kind
+    make: Callable[..., FitT] = kind
     xp = namespace(free_energy, status)
     return make(
         mean=mean,
@@ -62,7 +62,7 @@ def build_from_outcome(layout: Layout, outcome: Outcome, **run: Unpack[RunInfo])
         return layout.unflatten(split(flat, layout.sizes))
 
     info = _describe(layout, run)
-    covariance, sd = spread(layout, outcome.solution.posterior.covariances, outcome.sd)
+    covariance, sd = covariance_and_sd(layout, outcome.solution.posterior.covariances, outcome.sd)
     fields = outcome_fields(outcome, unflatten)
     if outcome.corrected_mean is not None:
         fields["corrected_mean"] = unflatten(outcome.corrected_mean)

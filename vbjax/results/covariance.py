@@ -67,7 +67,7 @@ class NoCovariance:
         raise InputError(self.reason)
 
 
-def spread(
+def covariance_and_sd(
     layout: Layout,
     matrices: Sequence[Float[AnyArray, "*batch _ _"]],
     sd: Float[AnyArray, "*batch entries"] | None,
@@ -85,10 +85,10 @@ def spread(
 
 def marginal_sd(matrix: Float[ArrayT, "*batch n n"]) -> Float[ArrayT, "*batch n"]:
     """Return the standard deviations of a covariance matrix: the square roots of its diagonal."""
-    return root(namespace(matrix).diagonal(matrix, axis1=-2, axis2=-1))
+    return sd_from_variance(namespace(matrix).diagonal(matrix, axis1=-2, axis2=-1))
 
 
-def root(variance: Float[ArrayT, "*shape"]) -> Float[ArrayT, "*shape"]:
+def sd_from_variance(variance: Float[ArrayT, "*shape"]) -> Float[ArrayT, "*shape"]:
     """Return the square root of variances, with a derivative of zero where a parameter is fixed."""
     xp = namespace(variance)
     is_fixed = variance == 0
@@ -112,7 +112,7 @@ def as_key(key: int | np.integer | Array) -> Array:
     return jax.random.key(int(key)) if isinstance(key, int | np.integer) else key
 
 
-def square_root(matrix: Float[AnyArray, "*batch n n"]) -> Float[Array, "*batch n n"]:
+def cholesky_root(matrix: Float[AnyArray, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """Return a factor R with R Rᵀ = `matrix`, which may be singular and of any scale."""
     sd = marginal_sd(jnp.asarray(matrix))
     size = sd.shape[-1]

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from vbjax._version import __version__
 from vbjax.core import records, runtime
 from vbjax.core.layout import split
 from vbjax.core.records import Info, record, static
@@ -23,8 +22,7 @@ from vbjax.core.validation import one_of, positive_integer
 from vbjax.errors import FitWarning, InputError
 from vbjax.files.atomic import PathLike
 from vbjax.files.store import read_store, write_store
-from vbjax.results.covariance import Covariance, as_key, joint_covariance, square_root
-from vbjax.results.notes import MOST_NON_GAUSSIANITY as MOST_NON_GAUSSIANITY
+from vbjax.results.covariance import Covariance, as_key, cholesky_root, joint_covariance
 from vbjax.results.notes import notes_on
 from vbjax.results.summary import as_frame, as_html, as_text
 
@@ -167,7 +165,7 @@ class Fit:
         sizes = [math.prod(shape) for shape in shapes]
         draws: ArrayTree = {}
         with runtime.precision():
-            root = square_root(self.cov())
+            root = cholesky_root(self.cov())
             count = positive_integer(n, "n")
             white = jax.random.normal(as_key(key), (*batch, count, sum(sizes)), root.dtype)
             offsets = white @ root.swapaxes(-1, -2)
@@ -228,7 +226,7 @@ class Fit:
         return f"<{type(self).__name__} of {', '.join(self.mean)}{batch}; see .summary()>"
 
 
-F = TypeVar("F", bound=Fit)
+FitT = TypeVar("FitT", bound=Fit)
 Tree = TypeVar("Tree")
 
 
@@ -267,17 +265,12 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf(0.5 + level / 2)
 
 
-def make_info(**entries: object) -> Info:
-    """Return a fit's `info`, stamped with the version of vbjax."""
-    return Info(entries, version=__version__)
-
-
 def to_host(value: Tree) -> Tree:
     """Copy a tree's arrays to NumPy. Under a caller's transformation they stay as they are."""
     return value if runtime.is_traced() else records.map_items(np.array, value)
 
 
-def as_single(fit: F) -> F:
+def as_single(fit: FitT) -> FitT:
     """Give a single fit scalars for its numbers and a `Status` for its code.
 
     A batch, and a fit that holds arrays of JAX, stay as they are.
@@ -293,7 +286,7 @@ def as_single(fit: F) -> F:
     return dataclasses.replace(fit, **changes)
 
 
-def warn_if_failed(fit: F) -> F:
+def warn_if_failed(fit: FitT) -> FitT:
     """Return the fit for the user, with a warning if it is a single one that failed or has notes.
 
     The warning points at the caller of the function that calls this.

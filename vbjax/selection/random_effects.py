@@ -12,7 +12,7 @@ from vbjax.batch.chunks import run_chunks
 from vbjax.batch.items import Source
 from vbjax.batch.kernels import Check, Chunk, Kernel
 from vbjax.batch.options import BatchOptions
-from vbjax.core.validation import places
+from vbjax.core.validation import list_indices
 from vbjax.errors import FitWarning, InputError
 from vbjax.selection import dirichlet
 from vbjax.selection.comparison import Comparison, compare_families, compare_models
@@ -182,7 +182,7 @@ def _refuse_undecided_subjects(log_evidence: Float[np.ndarray, "subjects models"
     # The maximum lets through an evidence of -inf, which only rules out that model.
     if not np.isfinite(log_evidence.max(axis=1)).all():
         raise InputError(
-            f"log_evidence is NaN or infinite at {places(~np.isfinite(log_evidence))}. "
+            f"log_evidence is NaN or infinite at {list_indices(~np.isfinite(log_evidence))}. "
             "Fit those subjects again, or leave them out."
         )
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from vbjax.core.matrices import dense, diagonal_of, factor, whitener
+from vbjax.core.matrices import dense, diagonal_of, low_rank_root, whitener
 from vbjax.core.types import Shape
 from vbjax.errors import InputError
 from vbjax.priors.normal import Normal, moments
@@ -82,7 +82,7 @@ def reduce_model(posterior: Normal, prior: Normal, reduced_prior: Normal) -> Red
     shape = mean.shape
     prior_mean, prior_cov = moments(prior, "prior", shape)
     reduced_mean, reduced_cov = moments(reduced_prior, "reduced_prior", shape)
-    reduced_root = factor(reduced_cov)
+    reduced_root = low_rank_root(reduced_cov)
     shift = (reduced_mean - prior_mean).ravel()
 
     # Either prior may be singular, so neither is inverted. Instead, the full prior is standard
@@ -111,7 +111,7 @@ def _standardiser(
 
     It would lose any part of the `directions` in which the prior has no variance, so that raises.
     """
-    root = factor(prior_cov)
+    root = low_rank_root(prior_cov)
     sd = np.sqrt(diagonal_of(prior_cov))[:, None]
     # Without this scaling, the pseudo-inverse would cut off parameters that have small units.
     scale = np.where(sd > 0, sd, 1)

@@ -58,7 +58,7 @@ def for_runtime(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
     return rewritten(program, rule)
 
 
-def suits(program: core.ClosedJaxpr) -> bool:
+def suits_one_item_at_a_time(program: core.ClosedJaxpr) -> bool:
     """Whether a program is best run for one item at a time.
 
     That takes one function, or else operations so large that starting them costs little.

@@ -29,7 +29,7 @@ _RULE_PARAMETERS = {
 _COMPARED_BY_VALUE = (str, bytes, int, np.dtype, type, types.NoneType)
 
 
-class Program:
+class ProgramKey:
     """All that a trace computes, apart from the values of its outermost constants.
 
     Literals, nested traces with their constants, and custom derivatives count. Names do not.
@@ -46,7 +46,7 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._description == other._description
+        return isinstance(other, ProgramKey) and self._description == other._description
 
 
 class _Describer:

@@ -24,7 +24,7 @@ from vbjax.core.types import AnyArray, Shape
 from vbjax.errors import EnergyError, listing
 from vbjax.tracing.equations import run_program, without_constant_values
 from vbjax.tracing.messages import explaining_derivatives, explaining_traces
-from vbjax.tracing.programs import Program
+from vbjax.tracing.programs import ProgramKey
 from vbjax.tracing.retracing import retrace
 
 ArrayOrShape: TypeAlias = AnyArray | jax.ShapeDtypeStruct
@@ -54,7 +54,7 @@ class Traced:
     jaxpr: core.Jaxpr = field(compare=False)
     shape: Shape
     like: ArgumentShapes = field(compare=False)
-    program: Program = field(repr=False)
+    program: ProgramKey = field(repr=False)
 
     @cached_property
     def text(self) -> str:
@@ -140,7 +140,7 @@ def trace(
         closed = retrace(call, like)
     jaxpr = without_constant_values(closed)
     (result,) = closed.out_avals
-    return Traced(jaxpr, result.shape, like, Program(jaxpr)), list(closed.consts)
+    return Traced(jaxpr, result.shape, like, ProgramKey(jaxpr)), list(closed.consts)
 
 
 def _call_users_function(

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import vbjax as vb
-from vbjax.imaging.fmri.design import read_contrasts
+from vbjax.imaging.fmri.contrast_file import read_contrasts
 from vbjax.imaging.fmri.pairing import pair_with_runs
 
 SCANS = 40

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from vbjax import FitWarning, InputError
-from vbjax.imaging.fmri.design import read_contrasts
+from vbjax.imaging.fmri.contrast_file import read_contrasts
 from vbjax.imaging.fmri.experiment import Experiment
 from vbjax.imaging.io.bold_run import as_runs
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import vbjax as vb
-from vbjax.imaging.io.bold_run import Series, as_runs
+from vbjax.imaging.io.bold_run import BoldRun, as_runs
 
 VALUES = np.random.default_rng(0).normal(100, 1, (2, 2, 2, 20))
 
@@ -32,7 +32,7 @@ def test_a_tr_may_be_a_number_of_numpy(tmp_path, tr):
 
 def test_trs_that_disagree_warn_at_the_caller():
     with pytest.warns(vb.FitWarning, match="the header says 2") as caught:
-        assert Series(bold()).timing(3).tr == 3
+        assert BoldRun(bold()).timing(3).tr == 3
     assert caught[0].filename == __file__
 
 
@@ -49,6 +49,6 @@ def test_sidecars_are_inherited_only_within_a_data_set(tmp_path):
     }
     for file, content in sidecars.items():
         file.write_text(json.dumps(content))
-    assert Series(path).timing(None) == (2, "the header", 1)
+    assert BoldRun(path).timing(None) == (2, "the header", 1)
     (tmp_path / "dataset_description.json").write_text("{}")
-    assert Series(path).timing(None) == (2, "the sidecar", 1)
+    assert BoldRun(path).timing(None) == (2, "the sidecar", 1)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from vbjax.errors import InputError
-from vbjax.imaging.io.bold_run import Series
+from vbjax.imaging.io.bold_run import BoldRun
 from vbjax.imaging.io.images import load_image
 
 VALUES = np.random.default_rng(0).integers(0, 50, (8, 7, 6, 30)).astype(np.int16)
@@ -35,7 +35,7 @@ def test_a_flipped_bit_is_refused_or_harmless(tmp_path, name):
         damaged[place] ^= 1 << bit
         path.write_bytes(damaged)
         try:
-            image = Series(path).load()
+            image = BoldRun(path).load()
         except InputError:
             return
         np.testing.assert_array_equal(image.read(), ROWS)

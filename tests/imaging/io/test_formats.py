@@ -10,7 +10,7 @@ import pytest
 
 import vbjax as vb
 from vbjax.cli.main import main
-from vbjax.imaging.io.bold_run import Series
+from vbjax.imaging.io.bold_run import BoldRun
 from vbjax.imaging.io.images import load_image, load_region
 
 SAMPLES = Path(nib.__file__).parent / "tests" / "data"
@@ -44,7 +44,7 @@ def test_values_are_nibabels_and_maps_can_be_written(tmp_path, name):
         expected = np.moveaxis(expected, 0, -1)
     for source in [reference] if is_ecat else [reference, SAMPLES / name]:
         image = load_image(source)
-        assert image.extent == Series(source).extent == expected.shape[3:]
+        assert image.extent == BoldRun(source).extent == expected.shape[3:]
         nib.save(load_region(None, image).image(image.read().T, np.float64), tmp_path / "a.nii")
         written = nib.load(tmp_path / "a.nii", mmap=False)
         np.testing.assert_allclose(written.get_fdata().reshape(expected.shape), expected, 1e-12)
@@ -95,7 +95,7 @@ def test_a_scaled_big_endian_analyze_pair(tmp_path):
 )
 @pytest.mark.quick
 def test_the_tr_of_other_formats(name, tr):
-    assert Series(SAMPLES / name).timing(None).tr == tr
+    assert BoldRun(SAMPLES / name).timing(None).tr == tr
 
 
 @pytest.mark.quick
@@ -103,7 +103,7 @@ def test_a_surface_in_an_mgz_file(tmp_path):
     image = nib.MGHImage(np.ones((40000, 1, 1, 3), np.float32), np.eye(4))
     image.header["tr"] = 2500
     nib.save(image, tmp_path / "lh.mgz")
-    run = Series(tmp_path / "lh.mgz")
+    run = BoldRun(tmp_path / "lh.mgz")
     assert run.timing(None).tr == 2.5
     assert isinstance(run.load().space.image(np.ones(40000)), nib.Nifti2Image)
 
@@ -121,7 +121,7 @@ def test_a_surface_in_an_mgz_file(tmp_path):
 )
 @pytest.mark.quick
 def test_other_files_are_refused_as_what_they_are(name, what):
-    for read in (load_image, Series):
+    for read in (load_image, BoldRun):
         with pytest.raises(vb.InputError, match=what):
             read(SAMPLES / name)
 
@@ -134,7 +134,7 @@ def test_colours_and_vectors_are_refused():
     warp = nib.Nifti1Image(np.ones((2, 2, 2, 1, 3)), np.eye(4))
     warp.header.set_intent("vector")
     with pytest.raises(vb.InputError, match="vector field"):
-        Series(warp)
+        BoldRun(warp)
 
 
 def test_parcels_go_through_glm_and_group(tmp_path):

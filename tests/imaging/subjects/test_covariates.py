@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import vbjax as vb
-from vbjax.imaging.output import Stored
+from vbjax.imaging.results_folder import ResultsFolder
 from vbjax.imaging.subjects.covariates import read_covariates
 from vbjax.imaging.subjects.identifiers import identify
 
@@ -17,7 +17,7 @@ def covariates(tmp_path, text, paths=("sub-01", "sub-02", "sub-03", "sub-04"), i
     """The columns for folders that hold only a record, less their first entries."""
     folders = []
     for i, path in enumerate(paths):
-        folder = Stored.__new__(Stored)
+        folder = ResultsFolder.__new__(ResultsFolder)
         folder.folder = Path(path)
         folder.record = {"arguments": {"bold": [images[i]]}} if images else {}
         folders.append(folder)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from vbjax.cli.flags import add_job_flags, add_output_flags, add_threshold_flag, job_options
 from vbjax.errors import InputError
+from vbjax.linear.noise.kinds import NOISE_NAMES
 
 if TYPE_CHECKING:
     import numpy as np
@@ -115,7 +116,7 @@ def _add_model_flags(parser: ArgumentParser) -> None:
         help="keep the data's units, not percent",
     )
     # `--noise` has no default here, so that it can be refused beside `--components`.
-    add("--noise", choices=["white", "ar1", "arma11"], help="default: ar1")
+    add("--noise", choices=list(NOISE_NAMES), help="default: ar1")
     add_list("--components", metavar="FILE", default=[], help="covariance components as the noise")
     add("--method", choices=["reml", "ml", "em", "vml", "vb"], default="reml", help="default: reml")
     add("--pooled", action="store_true", help="one correlation structure for all voxels")
@@ -124,7 +125,7 @@ def _add_model_flags(parser: ArgumentParser) -> None:
 
 def _contrasts(arguments: Namespace) -> "dict[str, ContrastLike]":
     """The contrasts of `--contrast-file` and of each `--contrast`, by name."""
-    from vbjax.imaging.fmri.design import read_contrasts
+    from vbjax.imaging.fmri.contrast_file import read_contrasts
 
     contrasts: dict[str, ContrastLike] = {}
     if arguments.contrast_file:

@@ -85,7 +85,7 @@ def _block_axes(covariance: Float[AnyArray, "*batch n n"]) -> Float[AnyArray, "*
     with np.errstate(all="ignore"):
         correlation = covariance / sd[..., None] / sd[..., None, :]
     # This also removes NaN, on which NumPy would raise. It comes back with `sd`.
-    is_correlated = xp.isfinite(correlation) & (abs(correlation) > UNCORRELATED)
+    is_correlated = xp.isfinite(correlation) & (xp.abs(correlation) > UNCORRELATED)
     correlation = xp.where(is_correlated, correlation, 0)
     # XLA's batched LAPACK calls can deadlock. NumPy's cannot, nor can XLA's one at a time.
     eigh = xp.linalg.eigh if xp is np else _eigh_singly

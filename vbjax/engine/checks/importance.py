@@ -14,7 +14,7 @@ from jaxtyping import Float
 from vbjax.core.layout import split
 from vbjax.core.types import ArrayTree, Scalar
 from vbjax.engine.problem import Args, Parts, Problem
-from vbjax.results.covariance import square_root
+from vbjax.results.covariance import cholesky_root
 from vbjax.tracing.rewrites.lapack import calls_lapack
 
 DRAWS_AT_ONCE = 100
@@ -62,7 +62,7 @@ def importance_sample(
     """
     args, mean, covariances, normals = jax.lax.stop_gradient((args, mean, covariances, normals))
     centres = split(mean, problem.sizes)
-    roots = [square_root(covariance) for covariance in covariances]
+    roots = [cholesky_root(covariance) for covariance in covariances]
 
     def weigh(normal: Float[Array, " parameters"]) -> tuple[Scalar, ArrayTree]:
         parts, log_q = _draw(problem, centres, roots, normal)

@@ -123,7 +123,7 @@ class Analysis:
         for run, weights in hypothesis.run_weights.items():
             fit = self.fits[run]
             cov, dof = fit._covariance.of(weights)
-            estimates.append(Estimate(fit.mean["beta"] @ weights.T, cov, dof))
+            estimates.append(Estimate(fit.mean["beta"] @ weights.T, cov, np.asarray(dof)))
         # A voxel that failed in any run has no result, even if the contrast leaves that run out.
         contrast = combine_estimates(hypothesis.kind, estimates, is_usable(self.status))
         return with_empirical_prior(contrast, self.threshold, hypothesis.peak)

@@ -55,7 +55,7 @@ def read_non_steady(confounds: TableLike, modelled: Collection[str]) -> Int[np.n
         flags = table.finite(column)
         is_invalid = ~np.isin(flags, (0, 1))
         if is_invalid.any():
-            raise table.fault(int(is_invalid.argmax()), column, "is no flag. Write 0 or 1")
+            raise table.cell_error(int(is_invalid.argmax()), column, "is no flag. Write 0 or 1")
         is_flagged |= flags == 1
     if is_flagged.all():
         raise InputError(f"{table.source} flags every scan as non-steady-state. Check the table.")

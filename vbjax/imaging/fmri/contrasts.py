@@ -10,7 +10,7 @@ from jaxtyping import Float
 from vbjax.errors import FitWarning, InputError, listing
 from vbjax.imaging.fmri.design import Design
 from vbjax.imaging.fmri.weights import ContrastLike, merged_order, name_weights
-from vbjax.linear.contrasts.estimate import as_weights
+from vbjax.linear.contrasts.weights import as_weights
 
 
 class Hypothesis(NamedTuple):

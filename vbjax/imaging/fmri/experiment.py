@@ -11,16 +11,17 @@ import numpy as np
 
 from vbjax.errors import FitWarning, InputError, listing
 from vbjax.files.atomic import PathLike
-from vbjax.files.cells import near_twins
+from vbjax.files.cells import similar_labels
 from vbjax.files.conditions import Condition
-from vbjax.files.events import EventsLike, read_confounds, read_events
+from vbjax.files.confounds import read_confounds
+from vbjax.files.events import EventsLike, read_events
 from vbjax.files.tables import TableLike
 from vbjax.imaging.fmri.all_runs import is_censor_file, share_censor, share_confounds, share_timing
 from vbjax.imaging.fmri.censoring import CensorLike, read_censored, read_non_steady, with_non_steady
 from vbjax.imaging.fmri.design import Design, Regressors, make_design, read_design
 from vbjax.imaging.fmri.pairing import Item, pair_with_runs, without_run
 from vbjax.imaging.fmri.regressors import ScanTimes, check_timing, convolve_events, cosine_drifts
-from vbjax.imaging.io.bold_run import Series
+from vbjax.imaging.io.bold_run import BoldRun
 
 DEFAULT_HRF = "glover"
 DEFAULT_HIGH_PASS = 0.01
@@ -82,7 +83,7 @@ class Experiment:
         # A ready design may have drifts of its own.
         return DEFAULT_HIGH_PASS if self.design is None else 0.0
 
-    def designs(self, series: Sequence[Series]) -> tuple[list[Design], list[str]]:
+    def designs(self, series: Sequence[BoldRun]) -> tuple[list[Design], list[str]]:
         """Return each run's design, and notes on what was chosen."""
         notes: list[str] = []
         sources = self._sources_by_run(series, notes)
@@ -99,7 +100,7 @@ class Experiment:
         _warn_of_twins_across_runs(designs)
         return designs, notes
 
-    def _sources_by_run(self, series: Sequence[Series], notes: list[str]) -> list[_RunSources]:
+    def _sources_by_run(self, series: Sequence[BoldRun], notes: list[str]) -> list[_RunSources]:
         """Give each run its files and tables. One that serves all the runs is shared out."""
         confounds, censor = self._confounds_and_censor()
         scans = [run.scans for run in series]
@@ -165,7 +166,7 @@ class Experiment:
             return [np.array(items)]
         return items
 
-    def _run_design(self, run: Series, sources: _RunSources, notes: list[str]) -> Design:
+    def _run_design(self, run: BoldRun, sources: _RunSources, notes: list[str]) -> Design:
         """Make one run's design."""
         # A ready design without added drifts needs no TR, but one that is given is still checked.
         if self.used_hrf or self.used_high_pass or self.tr is not None:
@@ -191,7 +192,7 @@ class Experiment:
         drifts = cosine_drifts(times.seconds, self.used_high_pass) if self.used_high_pass else {}
         return make_design(task, confounds, drifts, censored)
 
-    def _scan_times(self, run: Series, notes: list[str]) -> ScanTimes:
+    def _scan_times(self, run: BoldRun, notes: list[str]) -> ScanTimes:
         """Return the times of a run's scans, and note which TR was used."""
         tr, origin, start = run.timing(self.tr)
         shift = f", first scan at {start:g} s" if start else ""
@@ -240,8 +241,8 @@ def _one_for_each_run(
 def _warn_of_twins_across_runs(designs: Sequence[Design]) -> None:
     """Warn of conditions that different runs spell nearly alike, such as `Face` and `face`."""
     # Such names within one run were warned of when its events were read.
-    within_runs = {name for design in designs for name in near_twins(design.interest)}
-    twins = near_twins(name for design in designs for name in design.interest)
+    within_runs = {name for design in designs for name in similar_labels(design.interest)}
+    twins = similar_labels(name for design in designs for name in design.interest)
     if not within_runs.issuperset(twins):
         note = f"{listing(twins)} count as different conditions. Spell them alike in every run."
         warnings.warn(note, FitWarning, stacklevel=2)

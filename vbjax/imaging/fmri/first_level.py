@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vbjax.batch.options import BatchOptions, JobOptions, check_options, for_part, only
-from vbjax.core.types import Json
 from vbjax.errors import InputError
 from vbjax.files.events import EventsLike
 from vbjax.files.tables import TableLike
@@ -18,10 +17,11 @@ from vbjax.imaging.fmri.contrasts import make_hypothesis
 from vbjax.imaging.fmri.cross_validation import cross_validate
 from vbjax.imaging.fmri.experiment import Experiment
 from vbjax.imaging.fmri.inference import contrast_stem
-from vbjax.imaging.fmri.preparation import ImageLike, Scans, prepare_runs
+from vbjax.imaging.fmri.preparation import Scans, prepare_runs
 from vbjax.imaging.fmri.weights import ContrastLike, describe_weights, is_bare
-from vbjax.imaging.io.bold_run import Series, as_runs
-from vbjax.imaging.output import ImageResults, records_warnings
+from vbjax.imaging.io.bold_run import BoldRun, as_runs
+from vbjax.imaging.io.opening import ImageLike
+from vbjax.imaging.output import ImageResults, describe_argument, records_warnings
 from vbjax.linear.glm.fit import fit_glm
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 @records_warnings
 def fit_fmri(
-    bold: ImageLike | Sequence[ImageLike | Sequence[ImageLike] | Series],
+    bold: ImageLike | Sequence[ImageLike | Sequence[ImageLike] | BoldRun],
     events: EventsLike | Sequence[EventsLike] | None = None,
     *,
     contrasts: Mapping[str, ContrastLike],
@@ -123,7 +123,7 @@ def fit_fmri(
         [True, False]
     """
     # This comes first, while the arguments are the only local names.
-    arguments = _as_json(locals())
+    arguments = describe_argument(locals())
     check_options(options, JobOptions)
     series = as_runs(bold)
     # The first run is decompressed while the tables are read and checked.
@@ -202,7 +202,7 @@ def _analysis_notes(
     return notes
 
 
-def _title(series: Sequence[Series]) -> str:
+def _title(series: Sequence[BoldRun]) -> str:
     """Return the title of the report."""
     title = f"GLM of {os.path.basename(series[0].name)}"
     if len(series) > 1:
@@ -215,20 +215,3 @@ def _sections(analysis: Analysis) -> "list[Section]":
     from vbjax.imaging.fmri.report import first_level_sections
 
     return first_level_sections(analysis)
-
-
-def _as_json(value: object) -> Json:
-    """Return an argument as JSON can hold it. Of an image or a table in memory, only its type."""
-    if isinstance(value, Mapping):
-        return {str(key): _as_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_as_json(item) for item in value]
-    if isinstance(value, Series):
-        return value.name
-    if isinstance(value, np.generic):
-        return value.item()
-    if value is None or isinstance(value, int | float):
-        return value
-    if isinstance(value, str | os.PathLike):
-        return os.fspath(value)
-    return f"a {type(value).__name__} in memory"

@@ -9,7 +9,8 @@ from nibabel.filebasedimages import FileBasedImage
 
 from vbjax.files.folders import file_safe
 from vbjax.imaging.io.geometry import Region
-from vbjax.linear.contrasts.estimate import Contrast, Rows, make_contrast
+from vbjax.linear.contrasts.estimate import Contrast, make_contrast
+from vbjax.linear.contrasts.weights import ContrastRows
 
 
 class Estimate(NamedTuple):
@@ -77,7 +78,7 @@ def combine_estimates(
         combined, usable = _weighted_mean(estimates, usable)
     # The effects are those of the contrast's rows already, so their weights are the identity.
     _, rank = combined.effect.shape
-    rows = Rows(kind, np.eye(rank), np.eye(rank))
+    rows = ContrastRows(kind, np.eye(rank), np.eye(rank))
     return make_contrast(rows, combined.effect, combined.cov, combined.dof, usable, "two-sided")
 
 

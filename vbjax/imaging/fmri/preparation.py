@@ -7,20 +7,15 @@ percent of their mean, only a chunk of voxels at a time.
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from nibabel.filebasedimages import FileBasedImage
 
 from vbjax.errors import FitWarning, InputError
-from vbjax.files.atomic import PathLike
-from vbjax.imaging.io.bold_run import Series
+from vbjax.imaging.io.bold_run import BoldRun
 from vbjax.imaging.io.geometry import Region, Volume, require_same_space
 from vbjax.imaging.io.images import Image, load_region
-
-ImageLike: TypeAlias = PathLike | FileBasedImage
-"""An image as a user gives it: a path, or an image of nibabel's."""
+from vbjax.imaging.io.opening import ImageLike
 
 VOLUMES_AT_ONCE = 32
 """How many volumes are smoothed together, which bounds the memory of their float64 copies."""
@@ -87,7 +82,7 @@ class Scans:
 
 
 def prepare_runs(
-    series: Sequence[Series],
+    series: Sequence[BoldRun],
     censored_by_run: Sequence[Int[np.ndarray, " _censored"]],
     *,
     mask: ImageLike | None,

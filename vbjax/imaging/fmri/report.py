@@ -15,8 +15,9 @@ from vbjax.imaging.io.maps import usable_only
 from vbjax.imaging.report.figures import map_figure, panels
 from vbjax.imaging.report.page import Section, status_section
 from vbjax.linear.design import flat_basis
-from vbjax.linear.glm.pooling import arma_correlation
 from vbjax.linear.glm.result import GlmFit
+from vbjax.linear.noise.kinds import KINDS
+from vbjax.linear.noise.serial import arma_correlation
 from vbjax.plot.fits import design as plot_design
 
 MOST_DESIGNS_SHOWN = 3
@@ -29,12 +30,6 @@ _METHOD_PHRASES = {
     "ml": "maximum likelihood",
     "em": "expectation maximisation, under a weak prior on the coefficients",
     "vb": "variational Bayes under the Laplace approximation, with weak priors",
-}
-_NOISE_PHRASES = {
-    "white": "white",
-    "ar1": "AR(1)",
-    "arma11": "ARMA(1,1)",
-    "components": "a mixture of given components",
 }
 
 
@@ -186,7 +181,7 @@ def _methods_section(analysis: Analysis) -> Section:
         sentences.append(f"Cosines up to {processing.high_pass:g} Hz modelled drift.")
 
     info = analysis.fits[0].info
-    noise = _NOISE_PHRASES[info["noise"]]
+    noise = KINDS[info["noise"]].label
     where = "pooled over voxels" if info["pooled"] else "at each voxel"
     method = _METHOD_PHRASES[info["method"]]
     sentences += [

@@ -20,11 +20,12 @@ from vbjax.imaging.fmri.inference import (
 )
 from vbjax.imaging.io.geometry import Region
 from vbjax.imaging.io.maps import usable_only
-from vbjax.imaging.output import ImageResults, Stored, common_region
+from vbjax.imaging.output import ImageResults
+from vbjax.imaging.results_folder import ResultsFolder, common_region
 from vbjax.imaging.subjects.cohort import check_coverage, check_distinct, check_weights
 from vbjax.imaging.subjects.covariates import Covariates, read_covariates
 from vbjax.imaging.subjects.identifiers import identify
-from vbjax.linear.contrasts.estimate import as_weights
+from vbjax.linear.contrasts.weights import as_weights
 from vbjax.linear.variance.mixed_effects import MixedEffects, fit_mixed
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ def fit_group(
             prior SD.
         **options: Where and how the fits run, as in `vbjax.fit_batch`.
     """
-    folders = [Stored(path) for path in paths]
+    folders = [ResultsFolder(path) for path in paths]
     stem = contrast_stem(contrast)
     subjects = identify(folders)
     check_distinct(subjects)
@@ -94,7 +95,7 @@ def fit_group(
     return ImageResults(maps, {"columns": names}, notes, title, region, fit.status, sections)
 
 
-def _check_records(folders: Sequence[Stored], contrast: str) -> None:
+def _check_records(folders: Sequence[ResultsFolder], contrast: str) -> None:
     """Refuse folders unless all have a t contrast of this name, and are scaled alike."""
     first = folders[0]
     for folder in folders:
@@ -122,7 +123,7 @@ def _check_design(X: Float[np.ndarray, "subjects columns"], names: Sequence[str]
 
 
 def _read_maps(
-    folders: Sequence[Stored], name: str, region: Region
+    folders: Sequence[ResultsFolder], name: str, region: Region
 ) -> Float[np.ndarray, "voxels subjects"]:
     """Read every subject's map of this name, within the region."""
     return np.column_stack([folder.load(name).read(region.indices)[0] for folder in folders])
@@ -145,7 +146,7 @@ def _between_subject_variance(fit: MixedEffects) -> Float[np.ndarray, " voxels"]
 
 
 def _group_sections(
-    folders: Sequence[Stored],
+    folders: Sequence[ResultsFolder],
     contrast: str,
     region: Region,
     fit: MixedEffects,

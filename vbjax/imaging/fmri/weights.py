@@ -20,7 +20,7 @@ from vbjax.core.validation import as_finite
 from vbjax.errors import FitWarning, InputError, listing
 from vbjax.files.cells import as_float, is_number
 from vbjax.imaging.fmri.design import Design
-from vbjax.linear.contrasts.estimate import has_names
+from vbjax.linear.contrasts.weights import has_names
 
 ContrastLike: TypeAlias = "str | Mapping[str, float] | ArrayLike | Sequence[ContrastLike]"
 """A contrast as a user gives it: text, weights by name, bare numbers, or a list of such rows."""

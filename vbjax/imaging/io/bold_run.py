@@ -20,7 +20,7 @@ VECTOR_INTENTS = (1006, 1007, 2003, 2004, 2006)
 """NIfTI's codes for displacements, vectors, RGB, RGBA and FSL's warps."""
 
 
-class Series:
+class BoldRun:
     """One run. Where its format allows, only the header is read until `load` or `read_ahead`.
 
     Attributes:
@@ -99,15 +99,15 @@ class Series:
         return read_image(self.name, self._opened)
 
 
-def as_runs(bold: object) -> list[Series]:
+def as_runs(bold: object) -> list[BoldRun]:
     """Return the runs in one image, or in a list. A list of single volumes is one run."""
     sources = list(bold) if isinstance(bold, list | tuple) else [bold]
     if not sources:
         raise InputError("There are no runs. Give at least one image.")
-    runs = [source if isinstance(source, Series) else Series(source) for source in sources]
+    runs = [source if isinstance(source, BoldRun) else BoldRun(source) for source in sources]
     are_single_volumes = all(run.extent in ((), (1,)) for run in runs)
     if len(runs) > 1 and are_single_volumes:
-        return [Series(sources)]
+        return [BoldRun(sources)]
     return runs
 
 

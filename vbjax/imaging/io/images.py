@@ -13,7 +13,6 @@ from nibabel.spatialimages import SpatialHeader, SpatialImage
 
 from vbjax.core.types import Shape
 from vbjax.errors import InputError
-from vbjax.imaging.io.formats import is_image_path as is_image_path
 from vbjax.imaging.io.geometry import (
     Grayordinates,
     Parcels,

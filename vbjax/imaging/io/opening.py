@@ -28,7 +28,7 @@ from nibabel.tripwire import TripWireError
 from vbjax.errors import InputError
 from vbjax.files.atomic import PathLike
 from vbjax.files.memory import require_memory
-from vbjax.files.streams import CheckedFile, capacity, is_compressed, require_held
+from vbjax.files.streams import CheckedFile, capacity, is_compressed, require_bytes
 from vbjax.imaging.io.formats import image_class
 
 ImageLike: TypeAlias = PathLike | FileBasedImage
@@ -130,7 +130,7 @@ def _open_checked(path: str, kind: type[FileBasedImage]) -> ArrayImage:
             # The file of the data is verified when they are read. For MINC1 that has happened.
             if role != "image" or kind is nib.Minc1Image:
                 file.verify()
-    require_held(stored_bytes(image), capacity(files["image"].name))
+    require_bytes(stored_bytes(image), capacity(files["image"].name))
     return image
 
 
@@ -142,7 +142,7 @@ def _open_afni(path: str) -> AFNIImage:
     if np.unique(attributes["BRICK_TYPES"]).size > 1:
         raise InputError(f"The volumes of {path} differ in their data type. Save them as floats.")
     # nibabel makes a scale factor for each volume that the header claims.
-    require_held(stored_bytes(AFNIHeader(attributes)), capacity(str(holders["image"].filename)))
+    require_bytes(stored_bytes(AFNIHeader(attributes)), capacity(str(holders["image"].filename)))
     return AFNIImage.from_file_map(holders)
 
 
@@ -154,12 +154,12 @@ def _open_mgz(path: str) -> nib.MGHImage:
     with CheckedFile(path) as file:
         header_bytes = file.read(mghformat.DATA_OFFSET)
         data_size = stored_bytes(mghformat.MGHHeader(header_bytes))
-        require_held(data_size, capacity(path))
+        require_bytes(data_size, capacity(path))
         # Joining the header to the data copies them.
         require_memory(2 * data_size, path, "Convert it to .nii, to be read in parts.")
         content = header_bytes + file.read_buffer(data_size + mghformat.footer_dtype.itemsize)
         file.verify()
-    require_held(len(header_bytes) + data_size, len(content))
+    require_bytes(len(header_bytes) + data_size, len(content))
     return nib.MGHImage.from_file_map({"image": nib.FileHolder(path, io.BytesIO(content))})
 
 
@@ -207,4 +207,4 @@ def _require_external_data(array: nib.gifti.GiftiDataArray, folder: Path) -> Non
     if min(array.dims, default=0) < 0:
         raise ValueError("an array has a negative size")
     end = array.ext_offset + math.prod(array.dims) * dtype.itemsize
-    require_held(end, os.path.getsize(folder / array.ext_fname))
+    require_bytes(end, os.path.getsize(folder / array.ext_fname))

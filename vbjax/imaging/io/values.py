@@ -11,7 +11,13 @@ from nibabel.arrayproxy import ArrayProxy
 
 from vbjax.errors import InputError
 from vbjax.files.memory import require_memory
-from vbjax.files.streams import MOST_DEFLATED, CheckedFile, capacity, is_compressed, require_held
+from vbjax.files.streams import (
+    MAX_DEFLATE_RATIO,
+    CheckedFile,
+    capacity,
+    is_compressed,
+    require_bytes,
+)
 from vbjax.imaging.io.opening import ArrayImage, stored_bytes, stored_type
 
 
@@ -77,7 +83,7 @@ def _read_unscaled(name: str, proxy: ArrayProxy) -> Shaped[np.ndarray, "..."]:
     size = math.prod(shape) * proxy.dtype.itemsize
     path = _data_path(proxy)
     if path is not None:
-        require_held(proxy.offset + size, capacity(path))
+        require_bytes(proxy.offset + size, capacity(path))
         if size > 0 and not is_compressed(path):
             # Mode "c" copies on write, so nothing can change the user's file.
             return np.memmap(
@@ -89,7 +95,7 @@ def _read_unscaled(name: str, proxy: ArrayProxy) -> Shaped[np.ndarray, "..."]:
     with CheckedFile(path) as file:
         file.seek(proxy.offset)
         content = file.read_buffer(size)
-        require_held(size, len(content))
+        require_bytes(size, len(content))
         file.verify()
     return np.ndarray(shape, proxy.dtype, content, order=proxy.order)
 
@@ -112,8 +118,8 @@ def _read_scaled(name: str, image: ArrayImage) -> Shaped[np.ndarray, "..."]:
     path = image.get_filename()
     if path is not None:
         # MINC2 compresses within the file.
-        expansion = MOST_DEFLATED if isinstance(image, nib.Minc2Image) else 1
-        require_held(stored_bytes(image), capacity(path) * expansion)
+        expansion = MAX_DEFLATE_RATIO if isinstance(image, nib.Minc2Image) else 1
+        require_bytes(stored_bytes(image), capacity(path) * expansion)
     _require_room_for_floats(name, image.shape)
     return np.asarray(image.dataobj)
 

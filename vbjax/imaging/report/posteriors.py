@@ -17,7 +17,8 @@ from vbjax.nonlinear.model import Model
 from vbjax.nonlinear.predictive import Prediction
 from vbjax.nonlinear.result import ModelFit
 from vbjax.plot.fits import band
-from vbjax.results.fit import MOST_NON_GAUSSIANITY, Fit
+from vbjax.results.fit import Fit
+from vbjax.results.notes import MOST_NON_GAUSSIANITY
 from vbjax.results.summary import entries
 
 MOST_ENTRIES = 12

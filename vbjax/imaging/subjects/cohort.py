@@ -8,7 +8,7 @@ import numpy as np
 
 from vbjax.errors import FitWarning, InputError, listing
 from vbjax.imaging.io.geometry import require_same_space
-from vbjax.imaging.output import Stored
+from vbjax.imaging.results_folder import ResultsFolder
 from vbjax.imaging.subjects.identifiers import Subject, identifier_key
 
 NOTABLE_LOSS = 0.05
@@ -68,7 +68,9 @@ def check_weights(subjects: Sequence[Subject], contrast: str) -> None:
         )
 
 
-def check_coverage(folders: Sequence[Stored], maps: Callable[[Stored], Sequence[str]]) -> None:
+def check_coverage(
+    folders: Sequence[ResultsFolder], maps: Callable[[ResultsFolder], Sequence[str]]
+) -> None:
     """Warn of folders that lack many of the voxels that most folders have.
 
     A folder has a voxel if that lies within its mask, and is finite in each map that `maps` names.

@@ -119,7 +119,7 @@ def _missing_value_error(
     if len(rows) > _MOST_NAMED:
         names += f" and {len(rows) - _MOST_NAMED} more"
     remedy = "Give a value, or leave out the subject or the column"
-    return table.fault(rows[0], column, f"is missing for {names}. {remedy}")
+    return table.cell_error(rows[0], column, f"is missing for {names}. {remedy}")
 
 
 def _is_free_text(texts: Sequence[str]) -> bool:
@@ -152,7 +152,7 @@ def _numbers_without_unit(table: Table, column: int) -> Float[np.ndarray, " subj
         if not are_ages:
             return None
         odd_row = next(row for row, age in enumerate(quantities) if age["unit"] != first_unit)
-        raise table.fault(odd_row, column, f"has another unit than {texts[0]!r}. Use one unit")
+        raise table.cell_error(odd_row, column, f"has another unit than {texts[0]!r}. Use one unit")
     # Two values, such as 3T and 7T, are better shown as two groups.
     if len(set(texts)) <= 2 and not are_ages:
         return None

@@ -11,7 +11,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from vbjax.imaging.output import Stored
+from vbjax.imaging.results_folder import ResultsFolder
 
 # In these patterns, `[^\W_]` is a letter or a digit of any script, and `[^\W\d_]` is a letter.
 _LABEL = re.compile(r"(?<![^\W_])sub(?:-|(?:ject|j)?[-_]?(?=\d))[^\W_]+", re.I)
@@ -47,7 +47,7 @@ class Subject:
         possible_keys: Sets of keys that may identify the subject, the surest first.
     """
 
-    results: Stored
+    results: ResultsFolder
     label: str | None
     input_label: str | None
     possible_keys: list[set[str]]
@@ -79,7 +79,7 @@ class Subject:
         return set()
 
 
-def identify(folders: Sequence[Stored]) -> list[Subject]:
+def identify(folders: Sequence[ResultsFolder]) -> list[Subject]:
     """Return the subject of each folder. Only what tells the folders apart can identify one."""
     paths = _below_common_folder([os.path.abspath(folder.folder) for folder in folders])
     images = _below_common_folder([_first_image(folder) for folder in folders])
@@ -92,7 +92,7 @@ def identify(folders: Sequence[Stored]) -> list[Subject]:
     return subjects
 
 
-def _subject(folder: Stored, path: Sequence[str], image: Sequence[str]) -> Subject:
+def _subject(folder: ResultsFolder, path: Sequence[str], image: Sequence[str]) -> Subject:
     """Make a folder's subject from the parts of its own path and of its image's path."""
     input_label = _last_label(image)
     label = _last_label(path) or input_label
@@ -116,7 +116,7 @@ def _drop_shared_keys(subjects: Sequence[Subject]) -> None:
             keys.difference_update(shared - {subject.key})
 
 
-def _first_image(folder: Stored) -> str:
+def _first_image(folder: ResultsFolder) -> str:
     """Return the path of the first image that was fitted, or "" if the record names none."""
     arguments = folder.record.get("arguments", {})
     # `vbjax glm` calls its input "bold", and `vbjax fit` calls it "image".

@@ -16,7 +16,7 @@ from vbjax.batch.items import Sliceable, Source
 from vbjax.batch.kernels import array_kernel
 from vbjax.batch.options import BatchOptions
 from vbjax.core import records
-from vbjax.core.fingerprint import checksums, digest, is_bad
+from vbjax.core.fingerprint import checksums, digest, is_bad_series
 from vbjax.core.matrices import as_semidefinite, dense, multiply, whitener
 from vbjax.core.status import Status
 from vbjax.core.validation import refuse_bad_series
@@ -177,7 +177,7 @@ def _log_evidence(
 
 def _build_result(model: _Model, update: _Update, labels: list[str] | None) -> ConjugateFit:
     """Return the fit of all voxels, with NaN at the bad ones."""
-    bad = is_bad(update.checksums)
+    bad = is_bad_series(update.checksums)
     update.beta[bad] = np.nan
     rate = np.where(bad, np.nan, model.prior.rate + update.added_rate)
     inverse = model.basis.to_beta @ model.basis.to_beta.T

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from vbjax.core.matrices import as_semidefinite, factor
+from vbjax.core.matrices import as_semidefinite, low_rank_root
 from vbjax.core.types import Shape
 from vbjax.core.validation import as_finite
 from vbjax.errors import InputError
@@ -84,7 +84,7 @@ def check_prior(prior: object, regressors: int, voxels: int) -> CheckedPrior:
     return CheckedPrior(
         mean=np.broadcast_to(mean, (voxels, regressors)),
         precision=precision,
-        root=factor(precision),
+        root=low_rank_root(precision),
         shape=float(shape),
         rate=np.broadcast_to(rate, voxels),
     )

@@ -16,7 +16,7 @@ from vbjax.core.validation import positive_integer
 from vbjax.linear.conjugate.prior import NormalGamma
 from vbjax.linear.contrasts.estimate import Contrast, make_contrast
 from vbjax.linear.contrasts.weights import GivenContrast, as_weights
-from vbjax.results.covariance import as_key, square_root
+from vbjax.results.covariance import as_key, cholesky_root
 from vbjax.results.fit import Fit, normal_quantile
 
 
@@ -145,7 +145,7 @@ class ConjugateFit(Fit):
         with runtime.precision():
             normal_key, gamma_key = jax.random.split(as_key(key))
             white = jax.random.normal(normal_key, (*draws_shape, regressors))
-            unit_offsets = np.asarray(white @ square_root(covariance.inverse).T)
+            unit_offsets = np.asarray(white @ cholesky_root(covariance.inverse).T)
             gammas = np.asarray(jax.random.gamma(gamma_key, covariance.shape, draws_shape))
         variances = np.expand_dims(covariance.rate, -1) / gammas
         offsets = np.sqrt(variances)[..., None] * unit_offsets

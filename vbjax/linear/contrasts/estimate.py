@@ -11,9 +11,7 @@ from vbjax.core.types import HostArray
 from vbjax.core.validation import one_of
 from vbjax.errors import InputError
 from vbjax.linear.contrasts.p_values import f_tail, t_tail
-from vbjax.linear.contrasts.weights import Rows
-from vbjax.linear.contrasts.weights import as_weights as as_weights
-from vbjax.linear.contrasts.weights import has_names as has_names
+from vbjax.linear.contrasts.weights import ContrastRows
 from vbjax.linear.design import column_lengths
 
 ALTERNATIVES = ("two-sided", "greater", "less")
@@ -83,7 +81,7 @@ class _Test(NamedTuple):
 
 
 def make_contrast(
-    rows: Rows,
+    rows: ContrastRows,
     beta: Float[np.ndarray, "*voxels regressors"],
     cov: Float[np.ndarray, "... rank rank"],
     dof: ArrayLike,
@@ -134,7 +132,7 @@ def make_contrast(
     )
 
 
-def _as_mixtures(rows: Rows) -> Float[np.ndarray, "rows rank"]:
+def _as_mixtures(rows: ContrastRows) -> Float[np.ndarray, "rows rank"]:
     """Return each row as a weighted sum of the independent rows."""
     lengths = column_lengths(rows.independent)
     solution, *_ = np.linalg.lstsq((rows.independent / lengths).T, (rows.weights / lengths).T)

@@ -23,7 +23,7 @@ GivenContrast: TypeAlias = GivenRows | Sequence[GivenRows]
 """A contrast as a user gives it. The entries of a list are the rows of an F contrast."""
 
 
-class Rows(NamedTuple):
+class ContrastRows(NamedTuple):
     """A checked contrast.
 
     Attributes:
@@ -39,7 +39,7 @@ class Rows(NamedTuple):
 
 def as_weights(
     given: object, X: Float[np.ndarray, "scans regressors"], names: Sequence[str] | None
-) -> Rows:
+) -> ContrastRows:
     """Read a contrast, and check that the design `X`, with these column `names`, can estimate it.
 
     A vector is a t contrast. A matrix is an F contrast, even if it has one row.
@@ -72,7 +72,7 @@ def as_weights(
             f"The contrast {shown} cannot be estimated: the columns {listing(columns)} are empty "
             "or depend on one another. Remove one, or contrast only their differences."
         )
-    return Rows(kind, weights, independent=weights[_independent_rows(scaled)])
+    return ContrastRows(kind, weights, independent=weights[_independent_rows(scaled)])
 
 
 def has_names(given: object) -> bool:

@@ -11,7 +11,7 @@ from vbjax.batch.jobs import Job, run_job
 from vbjax.batch.options import JobOptions, check_options
 from vbjax.core import records
 from vbjax.core.fingerprint import digest
-from vbjax.core.matrices import as_components, factor, stacked
+from vbjax.core.matrices import as_components, low_rank_root, stacked
 from vbjax.core.status import Status
 from vbjax.core.types import Params
 from vbjax.core.validation import one_of, refuse_bad_series
@@ -22,7 +22,7 @@ from vbjax.linear.glm.covariance import GlmCovariance
 from vbjax.linear.glm.kernel import FLAT_METHODS, BetaPrior, Glm, Results
 from vbjax.linear.glm.pooling import Pool, pool_noise
 from vbjax.linear.glm.result import GlmFit
-from vbjax.linear.identifiability import needed, overlaps, restore
+from vbjax.linear.identifiability import components_to_fit, overlaps, restore_dropped
 from vbjax.linear.noise.kinds import COMPONENTS, KINDS, NOISE_NAMES
 from vbjax.linear.noise.setup import set_up
 from vbjax.priors.normal import Normal, moments
@@ -50,7 +50,7 @@ class _GivenNoise(NamedTuple):
     def by_name(self, values: Float[np.ndarray, "voxels k"], fill: float) -> Params:
         """A value for each parameter, as in `fit.noise`. Components that were held get `fill`."""
         if self.kept is not None:
-            values = restore(values, self.kept, fill)
+            values = restore_dropped(values, self.kept, fill)
         return dict(KINDS[self.kind].load().by_name(values))
 
 
@@ -175,7 +175,7 @@ def _check_prior(
         mean, root = design.default_prior(X)
         return BetaPrior(mean, root, follows_data=True)
     mean, cov = moments(prior, "prior", X.shape[1:])
-    return BetaPrior(mean, factor(cov), follows_data=False)
+    return BetaPrior(mean, low_rank_root(cov), follows_data=False)
 
 
 def _check_noise(noise: object, method: str, U: Float[np.ndarray, "scans rank"]) -> _GivenNoise:
@@ -192,7 +192,7 @@ def _check_noise(noise: object, method: str, U: Float[np.ndarray, "scans rank"])
     fixed = U if method == "reml" else U[:, :0]
     overlap, sizes = overlaps(components, fixed)
     # Under VB the hyperprior settles every weight, so none is held at zero.
-    kept = needed(overlap, sizes, "noise", drop=method != "vb")
+    kept = components_to_fit(overlap, sizes, "noise", drop=method != "vb")
     return _GivenNoise(COMPONENTS, components[kept], kept)
 
 

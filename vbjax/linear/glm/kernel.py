@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int, Real, UInt64
 
 from vbjax.batch import devices
 from vbjax.batch.kernels import Check, Kernel, array_kernel
-from vbjax.core.fingerprint import is_bad
+from vbjax.core.fingerprint import is_bad_series
 from vbjax.core.matrices import dense, whitener
 from vbjax.core.status import Status, is_usable
 from vbjax.core.types import AnyArray
@@ -250,7 +250,7 @@ def _final_status(
     status[usable & on_boundary] = Status.BOUNDARY
     status[usable & ~is_finite] = Status.INDEFINITE
     status[~np.isfinite(fitted.scale)] = Status.NON_FINITE
-    status[is_bad(fitted.checksums)] = Status.BAD_DATA
+    status[is_bad_series(fitted.checksums)] = Status.BAD_DATA
     return status
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Real, UInt64
 
-from vbjax.core.fingerprint import checksums, is_bad
+from vbjax.core.fingerprint import checksums, is_bad_series
 from vbjax.core.types import AnyArray
 
 EXACT_FIT = 1e-28
@@ -59,7 +59,7 @@ def least_squares(
         data_sd = _data_sd(U, coefficients, r, squares, data_mean)
 
     is_exact = squares <= EXACT_FIT * fitted_squares
-    is_replaced = is_exact | is_bad(sums) | ~np.isfinite(squares)
+    is_replaced = is_exact | is_bad_series(sums) | ~np.isfinite(squares)
     if is_replaced.any():
         sizes = np.where(is_exact, 1e-16 * np.sqrt(fitted_squares / scans), np.nan)
         r[:, is_replaced] = _stand_in(U)[:, None] * sizes[is_replaced]

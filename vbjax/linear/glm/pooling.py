@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from vbjax.batch.items import Source
 from vbjax.core import runtime
-from vbjax.core.matrices import factor, multiply, whitener
+from vbjax.core.matrices import low_rank_root, multiply, whitener
 from vbjax.core.status import Status
 from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args
@@ -16,7 +16,6 @@ from vbjax.errors import InputError
 from vbjax.linear.glm.least_squares import least_squares
 from vbjax.linear.glm.problem import GlmShared, Pooled, Voxel
 from vbjax.linear.noise.base import Setup
-from vbjax.linear.noise.serial import arma_correlation as arma_correlation
 
 VOXELS_A_READ = 2048
 PASSES = 2
@@ -88,7 +87,7 @@ def _fit_shape(
 ) -> tuple[Float[np.ndarray, " shape"], Status]:
     """The shape that best explains a second moment, and how its search ended."""
     # The columns of a root have the same second moment as all voxels, and so stand for them.
-    series = Voxel(setup.statistics(factor(moment)))
+    series = Voxel(setup.statistics(low_rank_root(moment)))
     args = Args(series, GlmShared(setup.noise, setup.basis.to_beta))
     problem = Pooled("ml" if method == "ml" else "reml", start.shape)
     with runtime.precision():

@@ -19,7 +19,7 @@ from vbjax.core.small_linalg import inner, inverse_and_log_det, times
 from vbjax.core.types import AnyArray, Scalar
 from vbjax.engine.derivatives import Quadratic
 from vbjax.engine.problem import Args, Parts
-from vbjax.engine.terms import Separation, single_summary
+from vbjax.engine.speedups.separable_energy import Separation, single_summary
 from vbjax.linear.noise.base import GlmNoise
 from vbjax.linear.noise.quantities import LOG_2PI, Gram, Statistics
 

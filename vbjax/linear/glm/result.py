@@ -8,7 +8,8 @@ from vbjax.core.records import record
 from vbjax.core.types import AnyArray
 from vbjax.core.validation import one_of
 from vbjax.errors import InputError
-from vbjax.linear.contrasts.estimate import Contrast, as_weights, make_contrast
+from vbjax.linear.contrasts.estimate import Contrast, make_contrast
+from vbjax.linear.contrasts.weights import as_weights
 from vbjax.linear.glm.covariance import GlmCovariance
 from vbjax.linear.noise.kinds import KINDS
 from vbjax.results.fit import Fit

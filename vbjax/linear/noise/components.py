@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from vbjax.core.arrays import namespace
 from vbjax.core.matrices import diagonal_of
 from vbjax.core.records import pytree
-from vbjax.core.small_linalg import inverse_and_log_det, occam
+from vbjax.core.small_linalg import inverse_and_log_det, occam_penalty
 from vbjax.core.types import AnyArray
 from vbjax.linear.design import Basis
 from vbjax.linear.identifiability import at_zero, residual_traces
@@ -106,5 +106,5 @@ class Components(GlmNoise):
         on_boundary = at_zero(weights, information)
         weights = jnp.where(on_boundary, 0, weights)
         cov, _ = inverse_and_log_det(information)
-        penalty = occam(information, self.weight_scale)
+        penalty = occam_penalty(information, self.weight_scale)
         return NoiseEstimate(weights, cov, penalty, on_boundary)

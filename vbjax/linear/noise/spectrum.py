@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from vbjax.batch.local import one_blas_thread
 from vbjax.core.arrays import namespace
+from vbjax.core.blas import one_blas_thread
 from vbjax.core.matrices import multiply, whitener
 from vbjax.core.types import AnyArray
 from vbjax.linear.noise.quantities import Coefficients

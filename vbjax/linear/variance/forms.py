@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from vbjax.core.matrices import diagonal_of, factor, stacked
+from vbjax.core.matrices import diagonal_of, low_rank_root, stacked
 from vbjax.linear.design import Basis
 from vbjax.linear.identifiability import refuse_singular_sum
 from vbjax.linear.variance.levels import LevelError, Unfolded, carry, sandwich
@@ -106,8 +106,8 @@ def _as_effects(
 
     A covariance w R Rᵀ is that of independent effects with the variance w and the columns R.
     """
-    weighted = [(error.maps, factor(Q)) for error in errors for Q in error.components]
-    known = [(error.maps, factor(error.known)) for error in errors]
+    weighted = [(error.maps, low_rank_root(Q)) for error in errors for Q in error.components]
+    known = [(error.maps, low_rank_root(error.known)) for error in errors]
     parts = weighted + known
 
     loadings = {}

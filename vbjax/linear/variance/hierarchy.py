@@ -16,7 +16,7 @@ from vbjax.linear.variance.forms import FORMS, make_form, smaller_form
 from vbjax.linear.variance.levels import Level, unfold
 from vbjax.linear.variance.posterior import LevelCovariance, level_posterior
 from vbjax.linear.variance.problem import estimate_weights
-from vbjax.linear.variance.reml import as_realisations, shared_fields
+from vbjax.linear.variance.reml import as_realisations, weight_fields
 from vbjax.priors.normal import Normal
 from vbjax.results.builder import build_fit
 from vbjax.results.fit import Fit, warn_if_failed
@@ -134,6 +134,6 @@ def fit_hierarchy(
         sd={name: covariance.sd(name) for name in mean},
         covariance=covariance,
         effective_parameters=posterior.effective_parameters,
-        **shared_fields(found, constant=Y.shape[1] * basis.log_volume),
+        **weight_fields(found, constant=Y.shape[1] * basis.log_volume),
     )
     return warn_if_failed(fit)

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float
 
 from vbjax.core import runtime
 from vbjax.core.matrices import multiply
-from vbjax.core.small_linalg import occam
+from vbjax.core.small_linalg import occam_penalty
 from vbjax.core.status import Status
 from vbjax.core.types import Scalar
 from vbjax.engine.options import Settings
@@ -28,10 +28,10 @@ from vbjax.errors import InputError
 from vbjax.linear.identifiability import (
     Overlaps,
     at_zero,
-    needed,
+    components_to_fit,
     overlaps,
     residual_traces,
-    restore,
+    restore_dropped,
 )
 from vbjax.linear.variance.likelihood import MixedModel, Score, condition, invert_definite, score
 from vbjax.tracing.jit import compiled
@@ -123,7 +123,7 @@ def estimate_weights(
     """
     residual_effects = model.effects - model.fixed @ (model.fixed.T @ model.effects)
     overlap, sizes = _overlaps(model, residual_effects)
-    keep = needed(overlap, sizes, "components", stacklevel=stacklevel + 1)
+    keep = components_to_fit(overlap, sizes, "components", stacklevel=stacklevel + 1)
     sum_of_squares = np.sum(model.data**2) / model.realisations
     if keep.any() and not sum_of_squares > 0:
         raise InputError("The design explains the data exactly, so there is no variance to divide.")
@@ -137,10 +137,10 @@ def estimate_weights(
     status = found.status
     if status == Status.CONVERGED and is_zero.any():
         status = Status.BOUNDARY.value
-    with_all_columns = restore(cov, keep, np.nan)
+    with_all_columns = restore_dropped(cov, keep, np.nan)
     return Weights(
-        values=restore(np.where(is_zero, 0, found.weights), keep, 0.0),
-        cov=restore(with_all_columns.T, keep, np.nan),
+        values=restore_dropped(np.where(is_zero, 0, found.weights), keep, 0.0),
+        cov=restore_dropped(with_all_columns.T, keep, np.nan),
         free_energy=float(log_likelihood),
         adjusted_free_energy=float(log_likelihood + occam_term),
         status=status,
@@ -181,7 +181,7 @@ def _conclude(
         is_zero=at_zero(weights, final.information),
         log_likelihood=final.log_likelihood,
         cov=cov,
-        occam_term=occam(final.information, weight_scale),
+        occam_term=occam_penalty(final.information, weight_scale),
     )
 
 

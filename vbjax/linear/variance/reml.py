@@ -12,7 +12,7 @@ from vbjax.core.layout import make_layout
 from vbjax.core.matrices import (
     as_components,
     as_semidefinite,
-    factor,
+    low_rank_root,
     multiply,
     stacked,
     whitener,
@@ -84,12 +84,12 @@ def reml(
     moment = _second_moment(Y, count, correlation)
     Q = _stack_components(components, scans=len(X))
 
-    found = weigh(moment.root, Q, settings, basis.columns, moment.realisations)
+    found = estimate_component_weights(moment.root, Q, settings, basis.columns, moment.realisations)
 
     # The fit saw orthonormal fixed effects and independent realisations. These are the log
     # Jacobians of the two changes.
     constant = moment.realisations * basis.log_volume - dof * moment.correlation_log_det / 2
-    fields = shared_fields(found, constant)
+    fields = weight_fields(found, constant)
     info = FitInfo(
         method="reml",
         parameters=["weights"],
@@ -128,7 +128,9 @@ def _second_moment(
         raise InputError("With count, Y is a second moment. Give Y V⁻¹ Yᵀ, and drop correlation.")
     if count is not None:
         realisations = positive_integer(count, "count")
-        return _SecondMoment(factor(as_semidefinite(Y, "With count, Y", scans)), realisations)
+        return _SecondMoment(
+            low_rank_root(as_semidefinite(Y, "With count, Y", scans)), realisations
+        )
     if correlation is not None:
         V = as_semidefinite(correlation, "correlation", columns)
         whitening, log_det = whitener(V, "correlation")
@@ -146,7 +148,7 @@ def _stack_components(components: object, scans: int) -> Float[np.ndarray, "comp
     return Q
 
 
-def weigh(
+def estimate_component_weights(
     Y: Float[np.ndarray, "scans columns"],
     Q: Float[np.ndarray, "components scans ..."],
     settings: Settings,
@@ -195,7 +197,7 @@ class WeightFields(TypedDict):
     noise_sd: dict[str, Float[np.ndarray, " weights"]]
 
 
-def shared_fields(found: Weights, constant: float) -> WeightFields:
+def weight_fields(found: Weights, constant: float) -> WeightFields:
     """Return the fields of a `Fit` that describe the weights.
 
     `constant` is added to both free energies.

@@ -7,7 +7,7 @@ default priors, and a subclass of `Model` that checks the user's arguments and j
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -25,11 +25,14 @@ from vbjax.models.bold import balloon, stimuli
 from vbjax.models.bold.stimuli import BINS_PER_SCAN, InputsLike
 from vbjax.models.names import as_names, numbered
 from vbjax.models.parameters import override, require_names
+from vbjax.nonlinear.data import Request
 from vbjax.nonlinear.inversion import Inversion
 from vbjax.nonlinear.model import LocalModel
 from vbjax.nonlinear.predictive import predict
 from vbjax.nonlinear.result import ModelFit
-from vbjax.priors.families import Coordinates, LogNormal, Prior
+from vbjax.priors.base import AnyPrior
+from vbjax.priors.coordinates import Coordinates
+from vbjax.priors.log_normal import LogNormal
 from vbjax.priors.normal import Normal
 
 RESPONSE_BIN = 0.1
@@ -126,7 +129,7 @@ class Haemodynamics(LocalModel):
         raw: bool = False,
         delay: float | None = None,
         integrator: str = "bilinear",
-        prior: Mapping[str, Prior] | None = None,
+        prior: Mapping[str, AnyPrior] | None = None,
     ) -> None:
         tr = stimuli.as_tr(tr)
         names = as_names(conditions, "condition")
@@ -182,15 +185,15 @@ class Haemodynamics(LocalModel):
             band = predict(_signal, fit, (method, schedule), None, level)
         return Response(bins * RESPONSE_BIN, band.mean, band.sd, band.lower, band.upper)
 
-    def _coordinates(self, prior: Mapping[str, Prior]) -> dict[str, Coordinates]:
+    def _coordinates(self, prior: Mapping[str, AnyPrior]) -> dict[str, Coordinates]:
         """Check the priors, and refuse names that the forward function would not read."""
         checked = super()._coordinates(prior)
         require_names(prior, self._parameters)
         return checked
 
-    def _inversion(self, *arguments: Any) -> Inversion:
+    def _inversion(self, request: Request) -> Inversion:
         """Join the model to its data, with a warning if they look raw but were not declared so."""
-        inversion = super()._inversion(*arguments)
+        inversion = super()._inversion(request)
         y = inversion.items.example[inversion.y.name]
         if not self._raw and not is_tracer(y) and _looks_raw(np.asarray(y)):
             warnings.warn(
@@ -233,9 +236,9 @@ def _series(
 
 def _default_priors(
     input_count: int, confounds: Float[np.ndarray, "scans columns"] | None, raw: bool
-) -> dict[str, Prior]:
+) -> dict[str, AnyPrior]:
     """Return the prior of each parameter, in the order in which a fit lists them."""
-    priors: dict[str, Prior] = {"efficacy": Normal(np.zeros(input_count), 1.0)}
+    priors: dict[str, AnyPrior] = {"efficacy": Normal(np.zeros(input_count), 1.0)}
     priors.update(balloon.priors(transit_shape=()))
     # A raw baseline multiplies the signal. It is positive, and its size depends on the scanner.
     priors["baseline"] = LogNormal(7.0, 7.0) if raw else Normal(0.0, balloon.CONFOUND_SD)

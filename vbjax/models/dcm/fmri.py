@@ -32,9 +32,9 @@ from vbjax.models.dcm.result import DcmFit, as_dcm_fit, join_batches
 from vbjax.models.dcm.subjects import Confounds, GivenSubject, Subject
 from vbjax.models.names import in_order, named_columns
 from vbjax.models.parameters import override, require_names
-from vbjax.nonlinear.likelihood import Precisions
 from vbjax.nonlinear.model import LocalModel, Model
-from vbjax.nonlinear.predictive import Simulation
+from vbjax.nonlinear.noise.precisions import Precisions
+from vbjax.nonlinear.simulation import Simulation
 from vbjax.priors.normal import Normal
 from vbjax.results.covariance import as_key
 from vbjax.results.fit import warn_if_failed

@@ -19,7 +19,7 @@ from vbjax.core.validation import as_finite, one_of
 from vbjax.engine.options import Settings
 from vbjax.errors import InputError, require_extra
 from vbjax.linear.variance.problem import Weights
-from vbjax.linear.variance.reml import shared_fields, weigh
+from vbjax.linear.variance.reml import estimate_component_weights, weight_fields
 from vbjax.models.meeg.recording import as_recording, whiten
 from vbjax.models.meeg.source_priors import SourceComponent, SourcePrior, as_source_components
 from vbjax.results.builder import build_fit
@@ -155,7 +155,7 @@ def fit_sources(
 
     sensor_components = _sensor_components(L, components)
     if weights is None:
-        found = weigh(Y, sensor_components, Settings())
+        found = estimate_component_weights(Y, sensor_components, Settings())
     else:
         found = _given_weights(weights, Y, sensor_components)
     posterior = _source_posterior(L, components, sensor_components, found.values)
@@ -184,7 +184,7 @@ def fit_sources(
         covariance=NoCovariance(reason="The covariance of all sources is never formed. Use sd."),
         noise_normalised=normalised.reshape(map_shape),
         # The log Jacobian of the whitening makes the evidence that of the data as they were given.
-        **shared_fields(found, -times * noise_log_det / 2),
+        **weight_fields(found, -times * noise_log_det / 2),
     )
     return warn_if_failed(fit)
 

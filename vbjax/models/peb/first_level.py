@@ -12,7 +12,7 @@ from vbjax.core.types import AnyArray
 from vbjax.core.validation import one_of
 from vbjax.errors import InputError, listing
 from vbjax.models.dcm.result import DcmFit
-from vbjax.priors.families import Prior, coordinates
+from vbjax.priors.base import AnyPrior, coordinates
 from vbjax.results.fit import Fit
 
 _WIDEST_VARIANCE = 4
@@ -65,7 +65,9 @@ def _is_single_fit(fit: object) -> bool:
 
 
 def first_level_prior(
-    fits: Sequence[Fit], parameters: str | Sequence[str] | None, prior: Mapping[str, Prior] | None
+    fits: Sequence[Fit],
+    parameters: str | Sequence[str] | None,
+    prior: Mapping[str, AnyPrior] | None,
 ) -> FirstLevelPrior:
     """Return the joint prior of the chosen `parameters`, from `prior` or from a DCM's fits."""
     from scipy.linalg import block_diag
@@ -110,7 +112,7 @@ def _require_one_network(fits: Sequence[Fit]) -> None:
 
 
 def _mean_and_root(
-    prior: Prior, name: str, fit: Fit
+    prior: AnyPrior, name: str, fit: Fit
 ) -> tuple[Float[np.ndarray, " entries"], Float[np.ndarray, "entries z"]]:
     """Return one parameter's prior mean and a root of its covariance, where it is Gaussian."""
     gaussian = coordinates(prior, f"the prior of {name!r}", np.shape(fit.mean[name]))
@@ -119,10 +121,10 @@ def _mean_and_root(
         raise InputError(f"{name!r} is a point or has a flat prior. Give it a Gaussian one.")
     # Only a prior that fixes some directions keeps a root. Otherwise the offsets that the unit
     # vectors stand for are the columns of one.
-    root = gaussian.root
-    if root is None:
-        root = gaussian.offsets(np.eye(gaussian.size)).T
-    return np.ravel(gaussian.mean), np.asarray(root)
+    mean = np.ravel(gaussian.mean)
+    if gaussian.root is not None:
+        return mean, np.asarray(gaussian.root)
+    return mean, np.asarray(gaussian.offsets(np.eye(gaussian.size)).T)
 
 
 def likelihoods(fits: Sequence[Fit], prior: FirstLevelPrior) -> Likelihoods:

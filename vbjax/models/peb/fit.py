@@ -24,7 +24,7 @@ from vbjax.models.peb.first_level import FirstLevelPrior
 from vbjax.models.peb.result import PebFit, one_block
 from vbjax.models.peb.second_level import GroupData
 from vbjax.nonlinear.result import ModelFit
-from vbjax.priors.families import Prior
+from vbjax.priors.base import AnyPrior
 from vbjax.priors.normal import Normal, moments
 from vbjax.results.builder import build_fit
 from vbjax.results.fit import Fit, as_single
@@ -54,7 +54,7 @@ def fit_peb(
     X: ArrayLike | None = None,
     *,
     parameters: str | Sequence[str] | None = None,
-    prior: Mapping[str, Prior] | None = None,
+    prior: Mapping[str, AnyPrior] | None = None,
     hyperprior: Normal | None = None,
 ) -> PebFit:
     """Explain subjects' parameters by a design, taking account of each posterior's covariance.

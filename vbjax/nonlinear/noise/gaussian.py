@@ -23,7 +23,7 @@ from vbjax.errors import InputError
 from vbjax.nonlinear import gaps
 from vbjax.nonlinear.noise.base import Noise, NoiseChoice, NoiseDraws, NoiseEstimate
 from vbjax.priors.coordinates import Coordinates
-from vbjax.results.covariance import square_root
+from vbjax.results.covariance import cholesky_root
 
 
 @pytree
@@ -182,7 +182,7 @@ class ModelNoise(Noise):
         """See `Sampler`."""
         mixture = self.mixture(parameters)
         cov = mixture if self.sign < 0 else inverse(mixture)
-        error = square_root(cov) @ randomness if self.is_dense else jnp.sqrt(cov) * randomness
+        error = cholesky_root(cov) @ randomness if self.is_dense else jnp.sqrt(cov) * randomness
         return curve + error.reshape(curve.shape)
 
     def _reported(
