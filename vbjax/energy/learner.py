@@ -12,7 +12,8 @@ from vbjax.core.layout import Layout
 from vbjax.core.small_linalg import invert
 from vbjax.core.status import Status
 from vbjax.core.types import ArrayTree, Count, ItemTree, Scalar
-from vbjax.engine.derivatives import Quadratic, laplace, quadratic
+from vbjax.engine.derivatives import Quadratic, quadratic
+from vbjax.engine.free_energy import laplace
 from vbjax.engine.options import mask_failed
 from vbjax.engine.warm_start import descend
 from vbjax.results.outcome import Solution

@@ -24,7 +24,7 @@ from vbjax.imaging.io.images import Voxels
 from vbjax.imaging.io.maps import posterior_maps
 from vbjax.imaging.output import ImageResults, describe_argument, records_warnings
 from vbjax.imaging.voxel_batch import ModelOrEnergy, VoxelData, fit_voxels
-from vbjax.imaging.voxel_inputs import MaskedImage, explaining_inputs
+from vbjax.imaging.voxel_inputs import MaskedImage, Samples, explaining_inputs
 from vbjax.nonlinear.model import Model
 from vbjax.nonlinear.result import ModelFit
 from vbjax.results.fit import Fit
@@ -54,7 +54,7 @@ def fit_image(
     inputs: object = None,
     *,
     mask: object = None,
-    samples: object = None,
+    samples: Samples = None,
     init: Mapping[str, object] | Callable[..., GivenParams] | None = None,
     blocks: Sequence[Names] | None = None,
     point: Names | None = None,
