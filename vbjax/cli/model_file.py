@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from vbjax.cli.model_settings import FileSettings, read_settings
 from vbjax.core import runtime
 from vbjax.errors import InputError
+from vbjax.imaging.voxel_inputs import Samples
 from vbjax.nonlinear.model import Model
 
 
@@ -26,7 +27,7 @@ class ModelFile(NamedTuple):
     """
 
     model: Model | Callable[..., ArrayLike]
-    samples: object
+    samples: Samples
     settings: FileSettings
 
 
