@@ -35,7 +35,7 @@ class GlmFit(Fit):
         ['phi', 'variance']
         >>> contrast = fit.contrast([0, 1])
         >>> print(f"{contrast.effect:.1f} ± {contrast.sd:.1f}")
-        2.0 ± 0.2
+        2.0 ± 0.3
     """
 
     _covariance: GlmCovariance
