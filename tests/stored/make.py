@@ -8,9 +8,11 @@ import os
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from jax.scipy.stats import t as student
 
 import vbjax as vb
 from vbjax.cli.main import main
@@ -27,6 +29,25 @@ def energy(params, data):
 
 def level(params, y):
     return -((y - params["level"]) ** 2).sum() / 2
+
+
+class Softplus(vb.Prior):
+    def normal(self):
+        return vb.Normal(0, 3)
+
+    def forward(self, u):
+        return jnp.logaddexp(u, 0)
+
+    def inverse(self, value):
+        return jnp.log(jnp.expm1(value))
+
+
+class HeavyTails(vb.Likelihood):
+    def priors(self):
+        return {"scale": vb.LogNormal(0, 2)}
+
+    def log_density(self, y, prediction, params):
+        return student.logpdf(y, 4, prediction, params["scale"])
 
 
 def checkpointed(folder, X, Y):
@@ -48,7 +69,9 @@ def fits(X, Y):
     dcm = vb.models.FmriDCM([[1]], None, [[1]], tr=2.0, regions=["V1"])
     subjects = dcm.fit_batch(dcm.simulate(0, EVENTS, scans=32, params={"C": [[1]]}, n=4).y, EVENTS)
     noise = vb.Level(X, [np.ones(32)])
+    own = vb.Model(lambda p, x: 100 + p["b"] * x, {"b": Softplus()}, HeavyTails())
     return found | {
+        "own-prior-and-noise": own.fit(Y[:, 0], X[:, 1]),
         "single": vb.fit(
             level, {"level": 0.0}, Y[:, 0], history=True, starts=2, importance_draws=100
         ),

@@ -17,7 +17,6 @@ from vbjax.imaging.report.page import Section, status_section
 from vbjax.linear.design import flat_basis
 from vbjax.linear.glm.result import GlmFit
 from vbjax.linear.noise.kinds import KINDS
-from vbjax.linear.noise.serial import arma_correlation
 from vbjax.plot.fits import design as plot_design
 
 MOST_DESIGNS_SHOWN = 3
@@ -140,8 +139,7 @@ def _noise_covariance(fit: GlmFit, voxel: int, scans: int) -> Float[np.ndarray, 
     parameters = fit._covariance.parameters[voxel]
     components = fit._covariance.components
     if components is None:
-        _variance, *arma_coefficients = parameters
-        return arma_correlation(scans, *arma_coefficients)
+        return KINDS[fit._covariance.kind].load().correlation(parameters, scans)
     # A weight of zero could make the sum singular, so each is raised a little.
     weights = parameters + 1e-9 * parameters.sum()
     return np.tensordot(weights, components, 1)
