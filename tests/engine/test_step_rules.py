@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vbjax as vb
-from vbjax.batch.multistart import fingerprint
+from vbjax.batch.stages import fingerprint
 from vbjax.engine.options import make_settings
 from vbjax.engine.steps import RULES, StepRule
 
@@ -208,3 +208,16 @@ def test_a_rule_that_holds_a_traced_value_is_refused():
 
     with pytest.raises(vb.InputError, match="holds a value that is traced"):
         jax.jit(mean)(0.5)
+
+
+def test_a_rule_for_one_size_of_block_works_with_a_checkpoint(tmp_path):
+    class ForThree(vb.StepRule):
+        def propose(self, gradient, precision, radius):
+            return jnp.linalg.solve(precision + 1e-3 * jnp.eye(3), gradient)
+
+    def energy(params, y):
+        return -jnp.sum((params["level"] - y) ** 2)
+
+    data = np.arange(6.0).reshape(2, 3)
+    fits = vb.fit_batch(energy, {"level": np.zeros(3)}, data, step=ForThree(), checkpoint=tmp_path)
+    assert_allclose(fits.mean["level"], data, atol=1e-4)

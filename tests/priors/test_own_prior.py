@@ -212,3 +212,18 @@ def test_the_methods_of_a_built_in_prior_agree_with_its_closed_form(prior):
         closed = coordinates(prior, "a")
     assert_allclose(traced.transform.forward(u), closed.transform.forward(u))
     assert_allclose([traced.mean, traced.sd], [closed.mean, closed.sd])
+
+
+def test_a_subclass_of_a_built_in_prior_gets_its_own_transform():
+    class Decimal(vb.LogNormal):
+        def forward(self, u):
+            return 10**u
+
+        def inverse(self, value):
+            return jnp.log10(value)
+
+    def drawn(prior):
+        model = vb.Model(lambda params, _: params["a"][None], {"a": prior}, vb.Normal(0, 1))
+        return model.simulate(0, 0.0, n=4).params["a"]
+
+    assert_allclose(drawn(Decimal(2, 1)), drawn(vb.LogNormal(2 * np.log(10), np.log(10))))

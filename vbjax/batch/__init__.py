@@ -13,7 +13,7 @@ One call of `fit_batch` passes through these files, in this order:
 5. `isolation.py` keeps an item that raises from stopping the others in its chunk.
 6. On a cluster only, `cluster.py` sends the chunk to a worker, where `worker.py` receives it.
 7. `local.py` picks a device, builds the job's kernel there once, and calls it.
-8. `multistart.py` is the heart of that kernel. It fits from each start, and checks the best fit.
+8. `stages.py` is the heart of that kernel. It fits from each start, and checks the best fit.
 9. `attempts.py` runs the loop, and runs it again for the items that need another attempt.
 10. A driver calls `engine.loop.sweep` until each item ends: `serial_driver.py` for one item after
     another, or `vmap_driver.py` for many side by side, which wait in the queue of `lane_queue.py`.

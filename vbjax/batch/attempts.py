@@ -23,12 +23,12 @@ from vbjax.core.status import Status
 from vbjax.core.types import AnyArray, ItemTree, Scalar
 from vbjax.engine.attempts.best_attempt import best_solution, first_record, update_record
 from vbjax.engine.attempts.next_attempt import DONE, choose_remedy, within_budget
-from vbjax.engine.attempts.proposals import Proposal, Record, begin_at
+from vbjax.engine.attempts.record import Proposal, Record, begin_at
 from vbjax.engine.attempts.remedies import Plan, Remedy, make_plan
-from vbjax.engine.options import Settings, mask_failed
+from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args, Problem, call_packed, exact_energy, pack
 from vbjax.results.covariance import marginal_sd
-from vbjax.results.outcome import Solution
+from vbjax.results.outcome import Solution, mask_failed
 from vbjax.tracing.messages import explaining_derivatives
 
 SINGLE_ROUNDING = 0.01
@@ -122,7 +122,7 @@ class _Rounds:
                 record = first_record(self._plan, np.zeros(sum(problem.sizes), self._dtype))
                 packed = pack(self._like, {"record": record})
                 # Side by side, items share the curves that are drawn from the prior.
-                in_tiles = remedy.draws
+                in_tiles = remedy.draws_from_prior
                 kernel = map_kernel(call_packed, (problem, remedy.propose), packed, in_tiles)
                 self._remedy_kernels[remedy] = kernel
             return self._remedy_kernels[remedy]

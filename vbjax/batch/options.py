@@ -109,10 +109,10 @@ def _check_cluster_options(given: Mapping[str, object]) -> None:
 def split_options(options: Mapping[str, object]) -> tuple[Settings, JobOptions]:
     """Check the options of a batched fit. Return the loop's settings, and the job's options."""
     check_options(options, BatchFitOptions)
-    return read_settings(options, check_by_default=False), only(options, JobOptions)
+    return read_settings(options, check_by_default=False), options_of(options, JobOptions)
 
 
-def only(options: Mapping[str, object], kind: type[Options]) -> Options:
+def options_of(options: Mapping[str, object], kind: type[Options]) -> Options:
     """Those of the options that the TypedDict `kind` has."""
     known = {name: value for name, value in options.items() if name in kind.__annotations__}
     return cast(Options, known)

@@ -25,7 +25,7 @@ from vbjax.batch.sizing import CALLS_PER_CHUNK, args_for_items, count_items_per_
 from vbjax.core.runtime import keep_compiled
 from vbjax.core.types import AnyArray, Count, Flag, ItemTree, Scalar
 from vbjax.engine import loop
-from vbjax.engine.attempts.proposals import Review, Reviewer, no_review
+from vbjax.engine.attempts.record import Review, Reviewer, no_review
 from vbjax.engine.problem import Args, Problem
 from vbjax.engine.solve import next_allowance
 from vbjax.engine.state import Attempt, Start, State, blank_attempt, blank_start, first_state

@@ -27,7 +27,7 @@ from vbjax.core.layout import split
 from vbjax.core.runtime import keep_compiled
 from vbjax.core.types import ArrayTree, Count, Flag, ItemTree, Scalar
 from vbjax.engine import loop
-from vbjax.engine.attempts.proposals import Review, Reviewer, no_review
+from vbjax.engine.attempts.record import Review, Reviewer, no_review
 from vbjax.engine.problem import Args, Problem
 from vbjax.engine.solve import next_allowance
 from vbjax.engine.state import Attempt, Start, blank_attempt, blank_start, first_state

@@ -12,8 +12,8 @@ from vbjax.batch.checkpoints import Identity
 from vbjax.batch.items import Items, NamedArrays, named_leaves
 from vbjax.batch.jobs import Job, run_job
 from vbjax.batch.kernels import Check, Chunk, Kernel
-from vbjax.batch.multistart import fingerprint, search_kernel
 from vbjax.batch.options import BatchFitOptions, split_options
+from vbjax.batch.stages import fingerprint, stages_kernel
 from vbjax.core import runtime
 from vbjax.core.arrays import namespace
 from vbjax.core.data_tree import Leaf, Skeleton, take_apart
@@ -24,7 +24,7 @@ from vbjax.energy.problem import EnergyFunction, EnergyProblem, EnergyShared, tr
 from vbjax.energy.starts import InitFunction, call_init_for_items, scatter_start
 from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args
-from vbjax.engine.single_fit import search
+from vbjax.engine.single_fit import fit_one
 from vbjax.errors import InputError
 from vbjax.results.builder import build_from_outcome
 from vbjax.results.fit import Fit
@@ -189,7 +189,7 @@ class EnergyBatch:
         """Make the kernel that takes a chunk to its `Outcome`. This is the job's `build`."""
         problem, shared = self.traced()
         like = Args(self._own_data(self.items.example), shared)
-        searching = search_kernel(problem, self.settings, like, scatter_start)
+        searching = stages_kernel(problem, self.settings, like, scatter_start)
 
         def work(chunk: Chunk, check: Check) -> Outcome:
             starts_and_data = self._starts_and_data(self.items.arrays(chunk))
@@ -203,7 +203,7 @@ class EnergyBatch:
 
         def fit_item(start: Float[AnyArray, " n"], item: ArrayTree) -> Outcome:
             args = Args(item, shared)
-            return self._kept(search(problem, self.settings, start, args, scatter_start))
+            return self._kept(fit_one(problem, self.settings, start, args, scatter_start))
 
         starts, own_data = self._starts_and_data(self.items.whole())
         return jax.vmap(fit_item)(starts, own_data)
@@ -213,10 +213,11 @@ class EnergyBatch:
         problem, shared = self.traced()
         # A start that has items is None here. It is a source, and so is hashed with each chunk.
         shared_starts = [self.items.shared.get(leaf.name) for leaf in self.start_leaves.values()]
+        loop_options = fingerprint(self.settings, problem.sizes)
         # Checkpoints hold digests of these trees, so their keys and their nesting must stay.
         identity: dict[str, object] = {
             "data": shared.data,
-            "options": (fingerprint(self.settings), shared_starts, str(vars(self.layout))),
+            "options": (loop_options, shared_starts, str(vars(self.layout))),
             "model code": (problem.function.digest, shared.constants),
         }
         if self.init_is_function:

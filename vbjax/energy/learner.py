@@ -14,9 +14,8 @@ from vbjax.core.status import Status
 from vbjax.core.types import ArrayTree, Count, ItemTree, Scalar
 from vbjax.engine.derivatives import Quadratic, quadratic
 from vbjax.engine.free_energy import laplace
-from vbjax.engine.options import mask_failed
 from vbjax.engine.warm_start import descend
-from vbjax.results.outcome import Solution
+from vbjax.results.outcome import Solution, mask_failed
 from vbjax.tracing.jit import compiled
 from vbjax.tracing.programs import ProgramKey
 from vbjax.tracing.retracing import afresh

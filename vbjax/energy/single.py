@@ -13,7 +13,7 @@ from vbjax.energy.problem import EnergyFunction, EnergyProblem, EnergyShared, tr
 from vbjax.energy.starts import InitFunction, call_init, finite_start, scatter_start
 from vbjax.engine.options import FitOptions, make_settings
 from vbjax.engine.problem import Args
-from vbjax.engine.single_fit import refuse_bad_start, search
+from vbjax.engine.single_fit import fit_one, refuse_bad_start
 from vbjax.results.builder import build_from_outcome
 from vbjax.results.fit import Fit, to_host, warn_if_failed
 
@@ -98,6 +98,6 @@ def fit(
         args = Args(item=(), shared=EnergyShared(constants, arrays))
 
         flat_start = layout.flatten(start)
-        outcome = to_host(search(problem, settings, flat_start, args, scatter_start, history))
+        outcome = to_host(fit_one(problem, settings, flat_start, args, scatter_start, history))
         refuse_bad_start(problem, outcome, flat_start, args)
         return warn_if_failed(build_from_outcome(layout, outcome, step=settings.step))

@@ -4,6 +4,9 @@
         Σⁱ = -L_ii⁻¹ for every block
         for each block i: step μⁱ up I(ϑⁱ) = L + ½ Σ_{j≠i} tr(Σʲ L_jj)
 
+Unlike the paper, a sweep updates all covariances first, and gives each block one step in place of
+an inner loop. The fixed point is the same.
+
 A point block has Σ = 0, which turns VB into EM, ReML or ML. All of this is written for one fit.
 `solve` repeats the sweep until convergence. In a batch, `batch.serial_driver` does so for each item
 in turn, and `batch.vmap_driver` maps the sweep over many.
@@ -24,7 +27,7 @@ from vbjax.engine.problem import Args, Parts, Problem
 from vbjax.engine.speedups.separable_energy import SeparableEnergies, find_separation
 from vbjax.engine.state import Attempt, State
 from vbjax.engine.steps.base import StepRule
-from vbjax.engine.steps.trust_region import climb
+from vbjax.engine.steps.climb import climb
 from vbjax.engine.variational_energy import Covariances, Energies, GeneralEnergies
 from vbjax.results.outcome import Solution
 
@@ -48,10 +51,10 @@ def sweep(
     survey = safeguards.survey(state, quadratics, inverses)
     moves = []
     for i in range(len(parts)):
-        # I_k and I_kl, the gradient and the curvature of I(ϑⁱ)
+        # I_k and I_kl, the gradient and curvature of I(ϑⁱ): see `variational_quadratic`
         objective = energies.objective(parts, covariances, i)
-        # Δμⁱ = -I_ϑϑ⁻¹ I_ϑ, or a regularised step where that is not safe
-        region = safeguards.trust_region(problem, state, survey, i)
+        # Δμⁱ = -I_ϑϑ⁻¹ I_ϑ (`steps.newton`), or a regularised step where that is not safe
+        region = safeguards.step_limits(problem, state, survey, i)
         move = climb(rule, objective, parts[i], region)
         parts = with_block(parts, i, move.mean)
         moves.append(move)

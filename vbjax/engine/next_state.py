@@ -1,4 +1,4 @@
-"""After the steps of a sweep: go on from where they led, or go back if a derivative was NaN."""
+"""After the steps of a sweep: extrapolate and test for the end, or go back from a NaN."""
 
 import operator
 from collections.abc import Iterable, Sequence
@@ -14,13 +14,13 @@ from vbjax.engine.problem import Problem
 from vbjax.engine.safeguards import Survey
 from vbjax.engine.speedups.anderson import extrapolate
 from vbjax.engine.state import State
-from vbjax.engine.steps.trust_region import Move
+from vbjax.engine.steps.climb import Move
 from vbjax.engine.stopping import RUNNING, Progress, check_stop, is_proper, is_settled
 
 NO_PROGRESS = 1e-3
-"""A sweep that foresees a smaller gain than this has made no progress."""
+"""A sweep that predicts a smaller gain than this has made no progress."""
 MOST_BLOCKED = 5
-"""After so many minute steps have failed without progress in between, the fit has stalled."""
+"""After so many tiny steps have failed without progress in between, the fit has stalled."""
 LEAST_RADIUS = 1e-12
 """A fit that still meets NaN with every trust radius below this is given up."""
 
@@ -71,7 +71,7 @@ def _go_on(
     )
     onward = state._replace(
         mean=extrapolation.mean,
-        fallback=state.mean,
+        last_finite_mean=state.mean,
         scale=scale,
         radius=jnp.stack([move.radius for move in moves]),
         anderson=extrapolation.history,
@@ -106,7 +106,7 @@ def _update_waiting(state: State, moves: Sequence[Move]) -> State:
 
 
 def _stop_if_blocked(state: State, status: Count, moves: Sequence[Move]) -> tuple[State, Count]:
-    """Count the minute steps that fail, and stop a fit that only creeps along a kink."""
+    """Count the tiny steps that fail, and stop a fit that only creeps along a kink."""
     is_blocked = _any(move.blocked for move in moves)
     count = jnp.where(is_blocked, state.blocked_count + 1, state.blocked_count)
     count = jnp.where(_has_progress(moves), 0, count)
@@ -116,7 +116,7 @@ def _stop_if_blocked(state: State, status: Count, moves: Sequence[Move]) -> tupl
 
 
 def _has_progress(moves: Sequence[Move]) -> Flag:
-    return jnp.asarray(sum(move.foreseen for move in moves)) > NO_PROGRESS
+    return jnp.asarray(sum(move.predicted_gain for move in moves)) > NO_PROGRESS
 
 
 def _go_back(state: State, moves: Sequence[Move]) -> tuple[State, Count]:
@@ -124,12 +124,12 @@ def _go_back(state: State, moves: Sequence[Move]) -> tuple[State, Count]:
 
     The fit returns to the last good point, and takes shorter steps from there.
     """
-    distance = norm((state.mean - state.fallback) * state.scale)
+    distance = norm((state.mean - state.last_finite_mean) * state.scale)
     # `fmin` passes over NaN, which stands for a radius that is not known.
     radius = jnp.fmin(state.radius, jnp.stack([move.radius for move in moves]))
     radius = jnp.fmin(radius, jnp.where(distance > 0, distance, jnp.nan))
     cleared = state.anderson._replace(length=jnp.zeros_like(state.anderson.length))
-    back = state._replace(mean=state.fallback, radius=radius / 4, anderson=cleared)
+    back = state._replace(mean=state.last_finite_mean, radius=radius / 4, anderson=cleared)
 
     # In the first sweep the first block is at the start, so there is nowhere to go back to.
     is_bad_start = ~moves[0].finite & (state.iterations == 1)

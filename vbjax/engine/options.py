@@ -4,18 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, TypedDict
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Float
 
-from vbjax.core.arrays import namespace
-from vbjax.core.status import Status
-from vbjax.core.types import AnyArray
 from vbjax.core.validation import one_of, positive_integer
 from vbjax.engine.steps import RULES, StepRule
 from vbjax.engine.steps.user_rules import as_rule, rule_name, trace_rule
 from vbjax.errors import InputError, refuse_unknown_options
-from vbjax.results.outcome import Solution
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -42,7 +36,7 @@ class FitOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Settings:
-    """`FitOptions`, checked, with their defaults. `step` is always the name of the rule.
+    """The validated options of the loop, and a batch's `keep_cov`. `step` is the rule's name.
 
     Checkpoints hash the fields, so a new field here would make every stored checkpoint invalid.
     Further settings are fields of the subclasses, which only the fits that use them get.
@@ -89,7 +83,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class CheckedSettings(Settings):
+class GaussianityCheckSettings(Settings):
     """The settings of a fit that also measures its non-Gaussianity."""
 
     check: bool = True
@@ -127,19 +121,5 @@ def read_settings(options: Mapping[str, Any], *, check_by_default: bool) -> Sett
     if not isinstance(step, str):
         rule = as_rule(step)
         return UserRuleSettings(step=rule_name(rule), user_rule=rule, check=bool(check), **given)
-    kind = CheckedSettings if check else Settings
+    kind = GaussianityCheckSettings if check else Settings
     return kind(step=one_of(step, RULES, "step rule"), **given)
-
-
-def mask_failed(solution: Solution) -> Solution:
-    """`solution`, with NaN for the numbers of fits that could not be evaluated. Batch axes lead."""
-    xp = namespace(solution)
-    failed = solution.status >= Status.NON_FINITE.value
-
-    def erase(array: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
-        own_axes = (1,) * (array.ndim - failed.ndim)
-        return xp.where(failed.reshape(failed.shape + own_axes), xp.nan, array)
-
-    return solution._replace(
-        mean=erase(solution.mean), posterior=jax.tree.map(erase, solution.posterior)
-    )

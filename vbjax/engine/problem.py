@@ -35,11 +35,14 @@ class Problem(Hashable, Protocol):
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """The number of parameters in each block, in the order of a sweep."""
+        """The number of parameters in each block, in the order of a sweep.
+
+        The costly block comes last: `expand` and the speedups hold it fixed while the others step.
+        """
 
     @property
     def points(self) -> tuple[bool, ...]:
-        """Which blocks are points, and not Gaussians."""
+        """Which blocks are points, and not Gaussians. At most one is."""
 
     def expand(self, parts: Parts, args: Args) -> ArrayTree:
         """Arrays that make L cheaper to differentiate near `parts`, or None."""

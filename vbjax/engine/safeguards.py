@@ -16,14 +16,14 @@ from vbjax.core.types import Flag, Scalar
 from vbjax.engine.derivatives import Quadratic
 from vbjax.engine.problem import Problem
 from vbjax.engine.state import State
-from vbjax.engine.steps.trust_region import TrustRegion
+from vbjax.engine.steps.climb import TrustRegion
 
 RELEASE_DECREMENT = 2.0
 """Held blocks are released when the last block is within so many SDs of its optimum."""
 RELEASE_RADIUS = 16.0
 """The trust radius with which they then set out."""
 SHORT_STEP = 0.1
-"""The length, in SDs, of a step that a quadratic foresees well."""
+"""The length, in SDs, of a step that a quadratic predicts well."""
 
 
 class Survey(NamedTuple):
@@ -57,7 +57,7 @@ def survey(state: State, quadratics: Sequence[Quadratic], inverses: Sequence[Inv
     return Survey(curvatures, inverses, resolution, held=state.held & ~is_released)
 
 
-def trust_region(problem: Problem, state: State, survey: Survey, i: int) -> TrustRegion:
+def step_limits(problem: Problem, state: State, survey: Survey, i: int) -> TrustRegion:
     """The limits on the step of block i in this sweep."""
     radius = state.radius[i]
     is_last = i == len(problem.sizes) - 1
@@ -68,7 +68,8 @@ def trust_region(problem: Problem, state: State, survey: Survey, i: int) -> Trus
         radius = jnp.where(was_just_released, RELEASE_RADIUS, radius)
         waits = _must_wait(problem, survey, i) & (state.waits_left > 0)
 
-    # While steady sweeps close in fast, the next one is check enough on a short step.
+    # After a sweep of Newton steps with settled covariances, a short step is taken without
+    # evaluating I. The next sweep would show a failure.
     was_steady = state.anderson.length > 0
     short_step = jnp.minimum(state.progress.decrement / 4, SHORT_STEP)
     return TrustRegion(

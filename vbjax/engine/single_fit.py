@@ -21,7 +21,7 @@ from vbjax.results.outcome import Outcome
 from vbjax.tracing.jit import compiled
 
 
-def search(
+def fit_one(
     problem: Problem,
     settings: Settings,
     start: Float[AnyArray, " parameters"],
@@ -45,7 +45,7 @@ def search(
 
 @dataclass(frozen=True)
 class _SingleRunner:
-    """The `stages.Runner` of one fit. It compiles each stage when that is first needed."""
+    """The `stages.StageRunner` of one fit. It compiles each stage when that is first needed."""
 
     problem: Problem
     settings: Settings

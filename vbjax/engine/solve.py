@@ -23,15 +23,15 @@ from vbjax.core.types import AnyArray, Flag, Scalar
 from vbjax.engine import loop
 from vbjax.engine.attempts.best_attempt import best_solution, first_record, update_record
 from vbjax.engine.attempts.next_attempt import DONE, choose_remedy, within_budget
-from vbjax.engine.attempts.proposals import Proposal, Record, Review, Reviewer, begin_at, no_review
+from vbjax.engine.attempts.record import Proposal, Record, Review, Reviewer, begin_at, no_review
 from vbjax.engine.attempts.remedies import Plan, Remedy, make_plan
 from vbjax.engine.implicit_differentiation import with_implicit_derivative
-from vbjax.engine.options import Settings, mask_failed
+from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args, Problem, call_packed, pack
 from vbjax.engine.state import Attempt, Start, State, blank_attempt, first_state
 from vbjax.engine.steps import StepRule
 from vbjax.engine.stopping import RUNNING
-from vbjax.results.outcome import History, Solution
+from vbjax.results.outcome import History, Solution, mask_failed
 from vbjax.tracing.jit import compiled
 from vbjax.tracing.messages import explaining_derivatives
 

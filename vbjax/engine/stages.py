@@ -2,7 +2,7 @@
 
 The sequence is the same for one fit and for a chunk of items, whose arrays have the items first. A
 `Runner` says how a stage is carried out: that of `single_fit` for one fit, and that of
-`batch.multistart` for a chunk.
+`batch.stages` for a chunk.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,13 +17,13 @@ from vbjax.core.status import Status, is_usable
 from vbjax.core.types import AnyArray, ArrayTree
 from vbjax.engine.checks.gaussianity import non_gaussianity, principal_axes
 from vbjax.engine.checks.importance import importance_sample, normal_draws
-from vbjax.engine.checks.standard_errors import (
+from vbjax.engine.options import Settings
+from vbjax.engine.point_covariance import (
     has_both_kinds,
     point_block,
     point_covariance,
     with_point_covariance,
 )
-from vbjax.engine.options import Settings
 from vbjax.engine.problem import Problem
 from vbjax.engine.several_starts import Scatter, all_starts, best_of
 from vbjax.engine.warm_start import WarmStart
@@ -64,7 +64,7 @@ class Stages(NamedTuple):
     point_covariance: Stage | None = None
 
 
-class Runner(Protocol):
+class StageRunner(Protocol):
     """How the loop and the stages are carried out, for one fit or for a chunk."""
 
     def solve(self, start: Float[AnyArray, "*batch parameters"], explore: bool) -> Outcome:
@@ -106,7 +106,7 @@ def run_stages(
     problem: Problem,
     settings: Settings,
     stages: Stages,
-    runner: Runner,
+    runner: StageRunner,
     start: Float[AnyArray, "*batch parameters"],
     scatter: Scatter,
 ) -> Outcome:

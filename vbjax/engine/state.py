@@ -40,7 +40,7 @@ class State(NamedTuple):
 
     Attributes:
         mean: The blocks end to end.
-        fallback: Where the last finite sweep started.
+        last_finite_mean: Where the last finite sweep started.
         scale: By what each parameter is multiplied in the scaled coordinates of the steps.
         radius: Each block's trust radius in those coordinates. It is NaN before the first step.
         anderson: The last sweeps, from which the next start is extrapolated.
@@ -50,12 +50,12 @@ class State(NamedTuple):
         first_radius: As in `Start`.
         budget: As in `Start`.
         waits_left: For how many more sweeps a block may wait for another.
-        blocked_count: How many minute steps have failed since the last sweep that made progress.
+        blocked_count: How many tiny steps have failed since the last sweep that made progress.
         iterations: The count of sweeps.
     """
 
     mean: Float[Array, " parameters"]
-    fallback: Float[Array, " parameters"]
+    last_finite_mean: Float[Array, " parameters"]
     scale: Float[Array, " parameters"]
     radius: Float[Array, " blocks"]
     anderson: AndersonHistory
@@ -70,7 +70,7 @@ class State(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """A solution, and the energy L there, which is known even where F is not."""
+    """A solution, and L at the start of its last sweep, which is known even where F is not."""
 
     solution: Solution
     energy: Float[AnyArray, "*batch"]
@@ -85,7 +85,7 @@ def first_state(problem: Problem, start: Start) -> State:
     zero = xp.zeros((), np.int32)
     return State(
         mean=mean,
-        fallback=mean,
+        last_finite_mean=mean,
         scale=xp.zeros_like(mean),
         radius=unknown,
         anderson=empty_history(problem.sizes, mean),

@@ -1,8 +1,11 @@
-"""When the loop has finished, and with which status.
+"""The test for convergence, and the status that it gives.
 
 The scheme climbs no single objective, so F plays no part here. A fit has converged when every
 block's Newton decrement is small and the covariances have settled. The decrement is the length of
 Newton's step in posterior SDs.
+
+`next_state` calls this test, and itself ends a fit that runs out of sweeps, is blocked at a kink,
+or cannot escape NaN.
 """
 
 from typing import NamedTuple
@@ -16,7 +19,9 @@ from vbjax.core.status import Status
 from vbjax.core.types import Count, Flag, Scalar
 
 RUNNING = Status.NOT_FITTED.value
-"""The status of a fit that has not ended."""
+"""The status of a fit that has not ended. It borrows the code of NOT_FITTED."""
+EXTRAPOLATION_SLACK = 10
+"""The extrapolated distance to the fixed point may be this many times the tolerance."""
 SETTLED = 0.2
 """The change in a log determinant, from one sweep to the next, that counts as none."""
 EXCUSED_DECREMENT = 0.1
@@ -67,20 +72,22 @@ def check_stop(
         now: What this sweep showed.
         stop_count: How many sweeps in a row had arrived or were stuck before this one.
         distance_left: How much further extrapolation puts the fixed point.
-        exhausted: Whether no step foresaw a gain above the rounding error of its energy.
+        exhausted: Whether no step predicted a gain above the rounding error of its energy.
         resolution: The spacing of floating-point numbers around the mean, in posterior SDs.
         points: Which blocks are points.
         tolerance: The decrement below which the fit has arrived.
     """
-    # Comparisons are negated, and not reversed, so that a NaN counts as no progress.
+    # `~(a < b)` is true for NaN, unlike `a >= b`, so a NaN counts as no progress.
     stuck = exhausted & ~(now.decrement < jnp.minimum(before.decrement, EXCUSED_DECREMENT))
-    within_tolerance = jnp.maximum(now.decrement, distance_left / 10) < tolerance + resolution
+    distance = jnp.maximum(now.decrement, distance_left / EXTRAPOLATION_SLACK)
+    within_tolerance = distance < tolerance + resolution
     arrived = within_tolerance | (stuck & (now.decrement < EXCUSED_DECREMENT))
     stop_count = jnp.where(arrived | stuck, stop_count + 1, 0)
 
     proper = is_proper(now)
     settled = is_settled(before, now)
-    # A point that runs off to infinity loses its curvature, but keeps its correlations.
+    # As a point runs off to infinity, ln|-L_ii| keeps falling, but the log determinant of that
+    # matrix scaled to a unit diagonal settles.
     correlation_change = (now.log_det - now.log_diagonal) - (before.log_det - before.log_diagonal)
     runs_off = np.array(points) & (jnp.abs(correlation_change) < SETTLED)
 

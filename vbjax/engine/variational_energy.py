@@ -129,5 +129,5 @@ class GeneralEnergies:
         return Objective(local, self._on_scalars(function))
 
     def _on_scalars(self, function: Callable[..., Value]) -> Callable[..., Value]:
-        """`function`, marked so that a CPU takes the parameters one by one."""
+        """`function`, marked so that a CPU unrolls its short axes into scalars."""
         return with_small_axes(function, self._largest_size)

@@ -10,12 +10,12 @@ from vbjax.batch.isolation import only_where
 from vbjax.batch.jobs import Job
 from vbjax.batch.kernels import Check, Chunk, Kernel, take
 from vbjax.batch.mapping import map_kernel
-from vbjax.batch.multistart import fingerprint, search_kernel
+from vbjax.batch.stages import fingerprint, stages_kernel
 from vbjax.core.status import Status
 from vbjax.core.types import AnyArray, ArrayTree
 from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args
-from vbjax.engine.single_fit import search
+from vbjax.engine.single_fit import fit_one
 from vbjax.nonlinear.assessment import Assessment, SolvedItem, assess
 from vbjax.nonlinear.found import Found, checksums_of, solved, to_keep, with_failure
 from vbjax.nonlinear.inversion import Inversion
@@ -51,7 +51,7 @@ class _ChunkFitter:
         covariances = tuple(np.zeros((size, size)) for size in problem.sizes)
         solved_item = SolvedItem(item, np.zeros(sum(problem.sizes)), covariances)
         self._solved_like = Args(solved_item, inversion.shared)
-        self._search = search_kernel(problem, settings, self._like, inversion.scatter)
+        self._search = stages_kernel(problem, settings, self._like, inversion.scatter)
         if problem.needs_pilot:
             self._search = Pilot(inversion, settings).before(self._search, self._start, item)
         self._assess = map_kernel(assess, problem, self._solved_like)
@@ -87,8 +87,8 @@ class _ChunkFitter:
     def _outcome_shapes(self) -> Outcome:
         """The shapes of one item's outcome. Only a chunk that has nothing to fit needs them."""
         inversion = self._inversion
-        fit_one = partial(search, inversion.problem, self._settings, scatter=inversion.scatter)
-        return jax.eval_shape(fit_one, self._start, self._like)
+        fit = partial(fit_one, inversion.problem, self._settings, scatter=inversion.scatter)
+        return jax.eval_shape(fit, self._start, self._like)
 
     @cached_property
     def _assessment_shapes(self) -> Assessment:
@@ -111,9 +111,10 @@ def _identity(inversion: Inversion, settings: Settings) -> dict[str, ArrayTree]:
     data = inversion.data
     shared_starts = {name: data.items.shared.get(leaf.name) for name, leaf in data.starts.items()}
     transform_kinds = [prior.transform.kind for prior in inversion.priors.values()]
+    loop_options = fingerprint(settings, inversion.problem.sizes)
     identity: dict[str, ArrayTree] = {
         "data": data.shared_inputs,
-        "options": (fingerprint(settings), shared_starts, inversion.method, inversion.curvature),
+        "options": (loop_options, shared_starts, inversion.method, inversion.curvature),
         "model code": (inversion.problem.function.digest, inversion.shared.constants),
         "priors": (inversion.priors, (transform_kinds, list(inversion.priors))),
         "noise model": inversion.noise.identity(),

@@ -16,7 +16,7 @@ from vbjax.core.status import Status
 from vbjax.core.types import AnyArray
 from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args
-from vbjax.engine.single_fit import refuse_bad_start, search
+from vbjax.engine.single_fit import fit_one, refuse_bad_start
 from vbjax.nonlinear.assembly import assemble
 from vbjax.nonlinear.assessment import assess
 from vbjax.nonlinear.batch_job import make_job
@@ -40,7 +40,7 @@ def fit_series(
     refuse_bad_start(inversion.problem, found.outcome, start, Args(item, inversion.shared))
     if not is_tracer((item.y, item.present)):
         found = found._replace(checksums=checksums_of(item))
-    return assemble(inversion, found, _describe(inversion, found, labels, sample_count))
+    return assemble(inversion, found, _describe(inversion, settings, found, labels, sample_count))
 
 
 def fit_items(
@@ -51,9 +51,11 @@ def fit_items(
     if runtime.is_traced():
         starts, items = inversion.prepare(inversion.items.whole())
         found = jax.vmap(partial(_fit_item, inversion, settings))(starts, items)
-        return assemble(inversion, found, _describe(inversion, found, labels, sample_count))
+        return assemble(
+            inversion, found, _describe(inversion, settings, found, labels, sample_count)
+        )
     found, job_info = run_job(make_job(inversion, settings), options)
-    info: FitInfo = {**_describe(inversion, found, labels, sample_count), **job_info}
+    info: FitInfo = {**_describe(inversion, settings, found, labels, sample_count), **job_info}
     return assemble(inversion, found, info)
 
 
@@ -69,7 +71,7 @@ def _fit_item(
     shared = inversion.shared
     if problem.needs_pilot:
         item = Pilot(inversion, settings).fit_item(start, item)
-    outcome = search(problem, settings, start, Args(item, shared), inversion.scatter, history)
+    outcome = fit_one(problem, settings, start, Args(item, shared), inversion.scatter, history)
     if item.present is not None and runtime.is_traced():
         # Traced data cannot be refused, so the status tells where too few samples remain.
         has_bad_data = inversion.requirements.unmet(item.y, item.present)
@@ -85,7 +87,11 @@ def _fit_item(
 
 
 def _describe(
-    inversion: Inversion, found: Found, labels: dict[str, list[str]], sample_count: int
+    inversion: Inversion,
+    settings: Settings,
+    found: Found,
+    labels: dict[str, list[str]],
+    sample_count: int,
 ) -> FitInfo:
     """The fit's `info`."""
     noise = inversion.noise
@@ -102,6 +108,7 @@ def _describe(
         parameters=list(inversion.priors),
         blocks=blocks,
         point=point,
+        step=settings.step,
         curvature=inversion.curvature,
         noise=noise.kind,
         labels=labels,

@@ -9,12 +9,12 @@ from vbjax.core.arrays import namespace
 from vbjax.core.fingerprint import checksums
 from vbjax.core.status import Status
 from vbjax.core.types import AnyArray, Params
-from vbjax.engine.options import Settings, mask_failed
+from vbjax.engine.options import Settings
 from vbjax.nonlinear.assessment import Assessment, SolvedItem
 from vbjax.nonlinear.inversion import Inversion
 from vbjax.nonlinear.problem import Item
 from vbjax.nonlinear.unpacking import full_covariances
-from vbjax.results.outcome import Outcome
+from vbjax.results.outcome import Outcome, mask_failed
 
 
 class Found(NamedTuple):

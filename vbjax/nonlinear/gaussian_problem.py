@@ -85,7 +85,7 @@ class GaussianProblem(ModelProblem):
         return log_likelihood + self.log_prior(parts, args)
 
     def separation(self, args: Args) -> Separation | None:
-        """See `engine.terms`. The summaries are ln p(θ), and eᵀQe for each precision component."""
+        """See `separable_energy`. The summaries are ln p(θ), and eᵀQe for each component."""
         noise = _item_noise(args)
         if not noise.is_additive:
             return None

@@ -65,7 +65,7 @@ class LikelihoodProblem(ModelProblem):
         return likelihood + self.log_prior(parts, args)
 
     def separation(self, args: Args) -> None:
-        """See `engine.terms`. One found in the trace would ignore the Gauss-Newton form."""
+        """See `separable_energy`. One found in the trace would ignore the Gauss-Newton form."""
         return None
 
     def data_precision(self, parts: Parts, args: Args) -> Float[Array, "p p"]:

@@ -17,8 +17,8 @@ from jaxtyping import Bool, Float
 
 from vbjax.core.status import is_usable
 from vbjax.core.types import AnyArray, Count, Scalar
-from vbjax.engine.attempts.proposals import Proposal, Record, begin_at
-from vbjax.engine.attempts.remedies import FIRST, Remedy, Strategy, is_new
+from vbjax.engine.attempts.record import Proposal, Record, begin_at
+from vbjax.engine.attempts.remedies import FIRST, Remedy, Strategy, has_no_attempt
 from vbjax.engine.problem import Args
 from vbjax.nonlinear.likelihood_problem import LikelihoodProblem, log_likelihood, noise_pieces
 from vbjax.nonlinear.prior_draws import can_draw, drawn_start
@@ -41,16 +41,22 @@ class SearchingLikelihoodProblem(LikelihoodProblem):
         return any(size and name not in self.given for name, size in self.free)
 
     def strategy(self, explore: bool) -> Strategy:
-        """See `engine.attempts.plan.HasStrategy`."""
+        """See `engine.attempts.remedies.HasStrategy`."""
         if not (explore and self.needs_pilot):
-            first = Remedy(is_new, _from_origin, traced=True) if self.noise_size else FIRST
+            first = Remedy(has_no_attempt, _from_origin, traced=True) if self.noise_size else FIRST
             return Strategy(first, review, ())
         further = [Remedy(_may_be_misled, _from_origin, traced=True)]
         if can_draw(self):
             further.append(
-                Remedy(is_in_doubt, _from_a_draw, traced=True, most_uses=MOST_DRAWS, draws=True)
+                Remedy(
+                    is_in_doubt,
+                    _from_a_draw,
+                    traced=True,
+                    most_uses=MOST_DRAWS,
+                    draws_from_prior=True,
+                )
             )
-        return Strategy(Remedy(is_new, _from_pilot, traced=True), review, tuple(further))
+        return Strategy(Remedy(has_no_attempt, _from_pilot, traced=True), review, tuple(further))
 
 
 def _may_be_misled(record: Record) -> Bool[AnyArray, "*batch"]:

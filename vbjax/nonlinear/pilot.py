@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Float
 
 from vbjax.batch.kernels import Check, Kernel
-from vbjax.batch.multistart import search_kernel
+from vbjax.batch.stages import stages_kernel
 from vbjax.core import runtime
 from vbjax.core.arrays import namespace
 from vbjax.core.types import AnyArray
 from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args
-from vbjax.engine.single_fit import search
+from vbjax.engine.single_fit import fit_one
 from vbjax.nonlinear.inversion import Inversion
 from vbjax.nonlinear.noise.white import White
 from vbjax.nonlinear.problem import Item
@@ -49,14 +49,14 @@ class Pilot:
         if runtime.is_traced():
             # A fixed point does not depend on its start, so the pilot needs no derivatives.
             white_start, args = jax.lax.stop_gradient((white_start, args))
-        outcome = search(self._problem, self._settings, white_start, args, _no_other_start)
+        outcome = fit_one(self._problem, self._settings, white_start, args, _no_other_start)
         return self._with_optimum(item, start, outcome)
 
     def before(self, fit: Kernel, start: Float[AnyArray, " entries"], item: Item) -> Kernel:
         """Return the kernel that runs the pilot and then `fit`, for items shaped like this one."""
         _, white_item = self._as_white(start, item)
         like = Args(white_item, self._shared)
-        white = search_kernel(self._problem, self._settings, like, _no_other_start)
+        white = stages_kernel(self._problem, self._settings, like, _no_other_start)
 
         def work(chunk: tuple[Float[np.ndarray, "items entries"], Item], check: Check) -> Outcome:
             starts, items = chunk

@@ -81,7 +81,7 @@ def drawn_start(
     def drop_best_and_neighbours(
         _: Count, scores: Float[Array, " draws"]
     ) -> Float[Array, " draws"]:
-        distances = jnp.sum((positions - positions[jnp.argmax(scores)]) ** 2, axis=1)
+        distances = jnp.sum((positions - positions[jnp.argmax(scores)][None]) ** 2, axis=1)
         return jnp.where(distances <= least_distance, -jnp.inf, scores)
 
     scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)

@@ -12,7 +12,7 @@ from vbjax.core.small_axes import with_small_axes
 from vbjax.core.small_linalg import SCALARS_UP_TO, diagonal, inner
 from vbjax.core.status import Status
 from vbjax.core.types import AnyArray, Scalar
-from vbjax.engine.attempts.proposals import Review
+from vbjax.engine.attempts.record import Review
 from vbjax.engine.problem import Args
 from vbjax.nonlinear import gaps
 from vbjax.nonlinear.problem import ModelProblem, prior_mean

@@ -19,8 +19,8 @@ from vbjax.core.layout import split
 from vbjax.core.small_linalg import diagonal, norm
 from vbjax.core.status import Status, is_usable
 from vbjax.core.types import AnyArray, Count
-from vbjax.engine.attempts.proposals import Proposal, Record, begin_at
-from vbjax.engine.attempts.remedies import FIRST, Remedy, Strategy, has_status, is_new
+from vbjax.engine.attempts.record import Proposal, Record, begin_at
+from vbjax.engine.attempts.remedies import FIRST, Remedy, Strategy, has_no_attempt, has_status
 from vbjax.engine.problem import Args
 from vbjax.nonlinear import gaps
 from vbjax.nonlinear.gaussian_problem import GaussianProblem, hyperprior_mean
@@ -43,20 +43,26 @@ class SearchingProblem(GaussianProblem):
     """A `GaussianProblem` with a strategy for its attempts."""
 
     def strategy(self, explore: bool) -> Strategy:
-        """See `engine.attempts.plan.HasStrategy`."""
+        """See `engine.attempts.remedies.HasStrategy`."""
         first = FIRST
         further: list[Remedy] = []
         if self.noise_size:
             further.append(Remedy(_is_closing_in, _accept_if_exact, traced=True))
         if self.noise_size and self.proper:
-            first = Remedy(is_new, _with_held_noise)
+            first = Remedy(has_no_attempt, _with_held_noise)
             further.append(Remedy(_may_be_noise, _with_large_noise))
         if explore and can_draw(self):
             further += [
                 Remedy(
                     _has_idle_part, _with_idle_part_drawn, traced=True, most_uses=MOST_PARTIAL_DRAWS
                 ),
-                Remedy(is_in_doubt, _from_a_draw, traced=True, most_uses=MOST_DRAWS, draws=True),
+                Remedy(
+                    is_in_doubt,
+                    _from_a_draw,
+                    traced=True,
+                    most_uses=MOST_DRAWS,
+                    draws_from_prior=True,
+                ),
             ]
         return Strategy(first, review, tuple(further))
 

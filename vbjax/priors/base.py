@@ -102,7 +102,16 @@ def coordinates(prior: object, name: str, shape: Shape | None = None) -> Coordin
             f"{name} must be a Normal, LogNormal, Bounded or Flat, not {prior!r}. For a prior of "
             "your own, give an instance of a subclass of vbjax.Prior."
         )
+    if _has_replaced_closed_form(type(prior)):
+        return Prior._coordinates(prior, name, shape)
     return prior._coordinates(name, shape)
+
+
+def _has_replaced_closed_form(kind: type[Prior]) -> bool:
+    """Whether a subclass of a built-in prior has methods of its own, which that would ignore."""
+    built_in = next(base for base in kind.__mro__ if "_coordinates" in vars(base))
+    methods = ("normal", "forward", "inverse")
+    return any(getattr(kind, name) is not getattr(built_in, name) for name in methods)
 
 
 def coordinates_by_name(priors: Mapping[str, AnyPrior]) -> dict[str, Coordinates]:

@@ -7,9 +7,11 @@ with the items first. Checkpoints hold the names of their fields.
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
 from jaxtyping import Float, Int
 
 from vbjax.core.arrays import namespace
+from vbjax.core.status import Status
 from vbjax.core.types import AnyArray, ArrayTree
 from vbjax.results.covariance import marginal_sd
 
@@ -36,7 +38,7 @@ class Solution(NamedTuple, Generic[ArrayKind]):
 
     Attributes:
         mean: The means of the blocks, end to end.
-        posterior: The Laplace approximation at that mean.
+        posterior: The Laplace approximation where the last sweep began, one step before `mean`.
         status: The code of a `Status`.
         iterations: The number of sweeps so far.
     """
@@ -90,3 +92,17 @@ class Outcome(NamedTuple, Generic[ArrayKind]):
         sd = namespace(block_sds).concatenate(block_sds, axis=-1)
         solution = self.solution._replace(posterior=posterior._replace(covariances=()))
         return self._replace(solution=solution, sd=sd)
+
+
+def mask_failed(solution: Solution) -> Solution:
+    """`solution`, with NaN for the numbers of fits that could not be evaluated. Batch axes lead."""
+    xp = namespace(solution)
+    failed = solution.status >= Status.NON_FINITE.value
+
+    def erase(array: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
+        own_axes = (1,) * (array.ndim - failed.ndim)
+        return xp.where(failed.reshape(failed.shape + own_axes), xp.nan, array)
+
+    return solution._replace(
+        mean=erase(solution.mean), posterior=jax.tree.map(erase, solution.posterior)
+    )

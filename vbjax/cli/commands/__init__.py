@@ -1,7 +1,7 @@
 """The commands. Each is one module, which declares its flags and turns them into a library call.
 
 To add one, write a module that has what `Command` lists, and add its name to `COMMANDS`. Start
-reading at `group`, the shortest.
+reading at `group`.
 """
 
 import importlib

@@ -1,9 +1,10 @@
 """A fit as a series of attempts: when to run the loop again, from where, and which result to keep.
 
-Most fits take one attempt. One that ends on a saddle or a kink, gets lost, or leaves its model in
-doubt gets a remedy, which proposes another start. Start reading at `remedies.py`, which lists them.
+Most fits take one attempt. One that ends on a saddle or a kink, does not converge, or fails its
+model's review gets a remedy, which proposes another start. Start reading at `remedies.py`, which
+lists the general ones. `nonlinear.strategy` adds those of a `Model`.
 
-    proposals.py     What is known between attempts, and what a remedy proposes from that.
+    record.py        What is known between attempts, and what a remedy proposes from that.
     next_attempt.py  Choose the next remedy, and the sweeps that it may take.
     best_attempt.py  Keep the better of two attempts.
     saddles.py       The remedy for a saddle.

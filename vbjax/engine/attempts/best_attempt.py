@@ -7,8 +7,8 @@ from jaxtyping import Float, Shaped
 from vbjax.core.arrays import namespace
 from vbjax.core.status import Status, is_usable
 from vbjax.core.types import AnyArray
-from vbjax.engine.attempts.proposals import Counts, Flags, Proposal, Record, Review, no_review
-from vbjax.engine.attempts.remedies import Plan, is_new
+from vbjax.engine.attempts.record import Counts, Flags, Proposal, Record, Review, no_review
+from vbjax.engine.attempts.remedies import Plan, has_no_attempt
 from vbjax.engine.state import Attempt
 from vbjax.results.outcome import Laplace, Solution
 
@@ -57,7 +57,7 @@ def update_record(
     indices = np.arange(len(plan.remedies)).reshape((1,) * choice.ndim + (-1,))
     is_chosen = choice[..., None] == indices
     continues = xp.asarray([remedy.continues for remedy in plan.remedies])[choice]
-    was_drawn = xp.asarray([remedy.draws for remedy in plan.remedies])[choice]
+    was_drawn = xp.asarray([remedy.draws_from_prior for remedy in plan.remedies])[choice]
     has_run = proposal.start.budget > 0
 
     new = _marked_as_boundary(attempt, _lacks_only_noise(attempt, review))
@@ -66,7 +66,7 @@ def update_record(
         gain = new.solution.posterior.free_energy - old.solution.posterior.free_energy
         is_better = _is_better(new, old, gain)
     evaluated = new.solution.status < Status.NON_FINITE.value
-    keeps_new = has_run & (is_new(record) | is_better | (continues & evaluated))
+    keeps_new = has_run & (has_no_attempt(record) | is_better | (continues & evaluated))
     confirms = has_run & was_drawn & (abs(gain) < SAME_FREE_ENERGY)
     sweeps = record.sweeps + xp.where(has_run, new.solution.iterations, 0)
 

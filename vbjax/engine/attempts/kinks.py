@@ -17,7 +17,7 @@ from jaxtyping import Float
 from vbjax.core.layout import split
 from vbjax.core.small_linalg import inner, invert, outer, times
 from vbjax.core.types import Count, Flag, Scalar
-from vbjax.engine.attempts.proposals import Proposal, Record, begin_at
+from vbjax.engine.attempts.record import Proposal, Record, begin_at
 from vbjax.engine.derivatives import with_block
 from vbjax.engine.problem import Args, Parts, Problem
 from vbjax.engine.variational_energy import variational_energy
@@ -94,9 +94,9 @@ def _climb_by_bfgs(
     most_evaluations = 100 * (len(start) + 2)
 
     def goes_on(search: _Search) -> Flag:
-        foreseen = inner(search.gradient, times(search.covariance, search.gradient))
+        predicted_gain = inner(search.gradient, times(search.covariance, search.gradient))
         is_in_time = search.evaluations < most_evaluations
-        return (foreseen > 1e-9) & (search.trials < MOST_TRIALS) & is_in_time
+        return (predicted_gain > 1e-9) & (search.trials < MOST_TRIALS) & is_in_time
 
     value, gradient = evaluate(start)
     first = _new_search(start, value, gradient, covariance)
@@ -129,9 +129,9 @@ def _try_length(evaluate: ValueAndGradient, search: _Search) -> _Search:
     trial = search.mean + step
     value, gradient = evaluate(trial)
     # The two conditions: the energy rises enough, and its slope along the step has fallen enough.
-    foreseen = inner(search.gradient, step)
-    gains = (value > search.value + 1e-4 * foreseen) & jnp.isfinite(value + gradient.sum())
-    flattens = inner(gradient, step) < 0.5 * foreseen
+    predicted_gain = inner(search.gradient, step)
+    gains = (value > search.value + 1e-4 * predicted_gain) & jnp.isfinite(value + gradient.sum())
+    flattens = inner(gradient, step) < 0.5 * predicted_gain
 
     # The length doubles until it is too long, and is then bisected.
     low = jnp.where(gains, search.length, search.low)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vbjax.core.arrays import namespace
-from vbjax.engine.attempts.proposals import Counts, Proposal, Record
+from vbjax.engine.attempts.record import Counts, Proposal, Record
 from vbjax.engine.attempts.remedies import Plan
 
 DONE = -1
@@ -18,7 +18,7 @@ def choose_remedy(plan: Plan, record: Record) -> Counts:
     for index in reversed(range(len(plan.remedies))):
         remedy = plan.remedies[index]
         available = record.uses[..., index] < remedy.most_uses
-        if not remedy.draws:  # from the same best attempt, it would only repeat itself
+        if not remedy.draws_from_prior:  # from the same best attempt, it would only repeat itself
             available &= ~record.tried[..., index]
         choice = xp.where(available & remedy.needed(record), np.int32(index), choice)
     return xp.where(record.sweeps < plan.max_iterations, choice, np.int32(DONE))

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 from vbjax.core.status import Status
 from vbjax.engine.attempts.kinks import follow_kink
-from vbjax.engine.attempts.proposals import Flags, Proposal, Record, Reviewer, begin_at
+from vbjax.engine.attempts.record import Flags, Proposal, Record, Reviewer, begin_at
 from vbjax.engine.attempts.saddles import leave_saddle
 from vbjax.engine.options import Settings
 from vbjax.engine.problem import Args, Problem
@@ -19,13 +19,13 @@ class Remedy(NamedTuple):
 
     Attributes:
         needed: From a `Record` to where this remedy should be used.
-        propose: `propose(problem, args, record)` gives the `Proposal`. It may be given the last
-            argument by that name.
+        propose: `propose(problem, args, record)` gives the `Proposal`. Its third parameter must
+            be named `record`, since `call_packed` passes it by keyword.
         traced: Whether that is a JAX function of one fit. Else it also takes NumPy arrays with
             the items first, and needs no compiling.
         most_uses: How often one fit may use it.
         continues: Whether it goes on from the best attempt, which its result then replaces.
-        draws: Whether it draws its start from the prior.
+        draws_from_prior: Whether it draws its start from the prior.
     """
 
     needed: Callable[[Record], Flags]
@@ -33,7 +33,7 @@ class Remedy(NamedTuple):
     traced: bool = False
     most_uses: int = 1
     continues: bool = False
-    draws: bool = False
+    draws_from_prior: bool = False
 
 
 class Strategy(NamedTuple):
@@ -98,7 +98,7 @@ def make_plan(problem: Problem, settings: Settings, explore: bool = True) -> Pla
     return Plan(problem, rule, tuple(remedies), strategy.review, settings.max_iterations)
 
 
-def is_new(record: Record) -> Flags:
+def has_no_attempt(record: Record) -> Flags:
     """Where no attempt was made yet."""
     return record.sweeps == 0
 
@@ -145,7 +145,7 @@ def _from_best(problem: Problem, args: Args, record: Record) -> Proposal:
     return begin_at(record.best.solution.mean)
 
 
-FIRST = Remedy(is_new, _from_origin)
+FIRST = Remedy(has_no_attempt, _from_origin)
 """The usual first attempt, from the start that was given."""
 _SADDLE = Remedy(_may_be_saddle, leave_saddle, traced=True, most_uses=4)
 _JOINT_SADDLE = _SADDLE._replace(needed=_may_be_joint_saddle)

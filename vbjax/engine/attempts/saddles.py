@@ -13,7 +13,7 @@ from jaxtyping import Float
 from vbjax.core.layout import split
 from vbjax.core.small_linalg import diagonal, norm
 from vbjax.core.types import Count, Scalar
-from vbjax.engine.attempts.proposals import Proposal, Record, begin_at
+from vbjax.engine.attempts.record import Proposal, Record, begin_at
 from vbjax.engine.derivatives import block_quadratics
 from vbjax.engine.problem import Args, Problem, exact_energy
 

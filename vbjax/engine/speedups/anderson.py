@@ -26,8 +26,8 @@ class AndersonHistory(NamedTuple):
         ends: Where each sweep ended.
         moves: How far it moved.
         length: How many steady sweeps there were in a row. Only so many rows are valid.
-        trust: A factor of at most 1 on the length of a jump. It falls fast when a jump made things
-            worse.
+        trust: A factor of at most 1 on the longest jump allowed. It falls fast after a jump that
+            did not help.
     """
 
     ends: Float[Array, "depth parameters"]

@@ -1,8 +1,11 @@
-"""A longer step for a single noise parameter λ, toward the same fixed point.
+"""A longer step for a lone parameter λ before the last block, usually a log precision.
+
+The fixed point is the same.
 
 Newton's steps on I(λ) are slow for two reasons. I holds Σ of the last block fixed, though Σ shrinks
 as the precision grows. And I is exponential in a log precision, not quadratic. Once the last block
-is near its mode, both can be allowed for, which saves a third of the sweeps of a typical curve.
+is near its mode, both can be allowed for, which saves a third of the sweeps of a typical
+nonlinear regression.
 """
 
 from collections.abc import Callable
@@ -17,7 +20,7 @@ from vbjax.engine.derivatives import BlockFunction
 from vbjax.engine.variational_energy import Objective
 
 NEAR_MODE = 2.0
-"""The last block must be within so many SDs of its mode. Before that, slow noise is a help."""
+"""λ takes the longer step only once the last block is within this many SDs of its mode."""
 LEAST_CURVATURE = 0.25
 """If Σ's response leaves less than this share of I's curvature, it is too uncertain."""
 

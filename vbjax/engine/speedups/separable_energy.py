@@ -5,7 +5,8 @@ Noise and parameters mostly do. With θ for the last block, and λ for the *oute
     L = offset(λ) + Σₖ weightₖ(λ) summaryₖ(θ).
 
 The summaries hold the sums over the samples, and are differentiated only twice, once in a sweep.
-The numbers are those that `variational_energy.GeneralEnergies` gives.
+The numbers are those of `variational_energy.GeneralEnergies`, except where `longer_noise_step`
+alters the curvature.
 """
 
 from collections.abc import Callable, Sequence
@@ -90,7 +91,7 @@ def _by_autodiff(factors: Factored) -> Separation:
 def on_scalars(
     function: Callable[[Float[Array, " n"]], Value],
 ) -> Callable[[Float[Array, " n"]], Value]:
-    """A function of one block, marked so that a CPU takes the block's parameters one by one."""
+    """A function of one block, marked so that a CPU unrolls its short axes into scalars."""
     return lambda part: with_small_axes(function, len(part))(part)
 
 
@@ -191,7 +192,7 @@ class SeparableEnergies:
         return total._replace(value=offset + total.value)
 
     def _on_scalars(self, function: Callable[..., Value]) -> Callable[..., Value]:
-        """`function`, marked so that a CPU takes the outer parameters one by one."""
+        """`function`, marked so that a CPU unrolls the outer parameters into scalars."""
         if self._outer_size <= 1:  # derivatives by a single parameter are scalars already
             return function
         return with_small_axes(function, self._outer_size)

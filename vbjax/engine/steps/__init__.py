@@ -1,6 +1,6 @@
 """How a block steps up its variational energy: Friston et al. (2007), A4.12 to A4.16.
 
-Start reading at `trust_region.climb`. It asks a rule for a step, takes the step if it gains, and
+Start reading at `climb.climb`. It asks a rule for a step, takes the step if it gains, and
 adapts the radius. `base.py` says what a rule is. `newton.py`, `levenberg_marquardt.py` and
 `temporal.py` hold one rule each, and `user_rules.py` checks and traces the rule of a user.
 

@@ -69,7 +69,7 @@ class StepRule(ABC):
             precision: Minus its matrix of second derivatives. Far from an optimum, this need not
                 be positive definite.
             radius: The length of step up to which the quadratic is trusted. It grows after steps
-                that gained as foreseen, and shrinks after those that did not.
+                that gained as predicted, and shrinks after those that did not.
 
         Returns:
             The step in scaled coordinates, with the shape of `gradient`. Newton's step would be

@@ -1,4 +1,4 @@
-"""The Levenberg-Marquardt step, Δμ = (νI - I_ϑϑ)⁻¹ I_ϑ: Friston et al. (2007), A4.15."""
+"""The Levenberg-Marquardt step, Δμ = (ν Id - I_ϑϑ)⁻¹ I_ϑ: Friston et al. (2007), A4.15."""
 
 from functools import partial
 from typing import NamedTuple

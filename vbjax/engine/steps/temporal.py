@@ -1,4 +1,4 @@
-"""Temporal regularisation, Δμ = (exp(t I_ϑϑ) - I) I_ϑϑ⁻¹ I_ϑ: Friston et al. (2007), A4.16."""
+"""Temporal regularisation, Δμ = (exp(t I_ϑϑ) - Id) I_ϑϑ⁻¹ I_ϑ: Friston et al. (2007), A4.16."""
 
 import jax
 import jax.numpy as jnp

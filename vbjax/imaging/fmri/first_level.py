@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vbjax.batch.options import BatchOptions, JobOptions, check_options, for_part, only
+from vbjax.batch.options import BatchOptions, JobOptions, check_options, for_part, options_of
 from vbjax.errors import InputError
 from vbjax.files.events import EventsLike
 from vbjax.files.tables import TableLike
@@ -160,7 +160,7 @@ def fit_fmri(
         fits=fits,
         hypotheses=hypotheses,
         threshold=threshold,
-        cross_validation=cross_validate(runs, designs, only(options, BatchOptions)),
+        cross_validation=cross_validate(runs, designs, options_of(options, BatchOptions)),
         processing=Processing(experiment.used_hrf, experiment.used_high_pass, smoothing),
     )
 

@@ -106,7 +106,7 @@ class Collapsed:
         return anchor - (self.dimensions(args) * jnp.log(misfit) + log_det) / 2
 
     def separation(self, args: Args) -> Separation | None:
-        """The energy as a single summary of `engine.terms`, by any fast path of the noise."""
+        """The energy as a single summary of `separable_energy`, by any fast path of the noise."""
         separation = self._by_autodiff(args)
         if self.searches_scale:
             return separation
@@ -190,7 +190,7 @@ class Variational:
         return -(misfit + log_det + self._constant(shared.noise)) / 2
 
     def separation(self, args: Args) -> Separation | None:
-        """The energy in the parts of `engine.terms`, if the precision is linear in its terms.
+        """The energy in the parts of `separable_energy`, if the precision is linear in its terms.
 
         The summaries of δ are -½ times the prior's misfit, and -½ eᵀBₖe for the errors e = r - Uδ.
         """

@@ -1,8 +1,10 @@
 """The covariance of a point block, with the Gaussian blocks integrated out.
 
-The loop gives a point -L_λλ⁻¹ (Friston et al. 2007, A4.26), as if the other blocks were known. That
-serves the Occam term, but is too small for a standard error. Here the Gaussians follow the point:
-the precision is minus the total derivative of the gradient that the point climbs. Where L is
+For a point block λ, the loop reports the covariance -L_λλ⁻¹, as if the other blocks were known.
+That serves the term ½ ln|2πΣ| of the adjusted F (Friston et al. 2007, A4.26), but is too small for
+a standard error. Here the Gaussians follow the point.
+
+Its precision is minus the total derivative of the gradient that the point climbs. Where L is
 quadratic in the Gaussians, that is exactly the curvature of the marginal likelihood.
 """
 

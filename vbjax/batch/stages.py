@@ -21,7 +21,7 @@ from vbjax.engine.warm_start import descend
 from vbjax.results.outcome import Outcome
 
 
-def search_kernel(problem: Problem, settings: Settings, like: Args, scatter: Scatter) -> Kernel:
+def stages_kernel(problem: Problem, settings: Settings, like: Args, scatter: Scatter) -> Kernel:
     """The kernel that takes a chunk's `(starts, items)` to its `Outcome`.
 
     Args:
@@ -105,7 +105,7 @@ class _ChunkRunner:
         return kernel.work((items, stage.inputs(estimate)), self.check)
 
 
-def fingerprint(settings: Settings, sizes: tuple[int, ...] = (2,)) -> dict[str, object]:
+def fingerprint(settings: Settings, sizes: tuple[int, ...]) -> dict[str, object]:
     """The settings as a tree of numbers and text, for the identity of a checkpoint.
 
     An optimiser counts by what it computes. So does a user's step rule, for blocks of these

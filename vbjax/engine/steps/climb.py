@@ -19,15 +19,15 @@ from vbjax.engine.steps.newton import NewtonFirst, NewtonStep, newton_step
 from vbjax.engine.variational_energy import Objective
 
 SAFE_RADIUS = 4
-"""The least radius of a first step, and the largest where I may be unbounded."""
+"""The least first radius, unless `first_radius` sets it. The largest where I may be unbounded."""
 LEAST_GAIN = 1e-4
-"""A step is taken if it gains more than this share of what the quadratic foresaw."""
+"""A step is taken if it gains more than this share of what the quadratic predicted."""
 POOR_GAIN = 0.25
 """Below this share, the radius shrinks."""
 GOOD_GAIN = 0.75
 """Above this share, the radius grows."""
-MINUTE_SHARE = 1e-3
-"""A step is minute if it foresees less than this share of the squared Newton decrement."""
+TINY_SHARE = 1e-3
+"""A step is tiny if it predicts less than this share of the squared Newton decrement."""
 LIKE_NEWTON = 0.01
 """A step counts as Newton's if it differs from that by at most this share of its length."""
 
@@ -41,7 +41,8 @@ class TrustRegion(NamedTuple):
         first_radius: Unless it is zero, the first radius as a share of the start's size.
         curvature: The diagonal of -L_ii.
         concave: Whether -L_ii is positive definite.
-        resolution: The rounding error that the mean brings to the energy.
+        resolution: The spacing of floating-point numbers around the mean, in posterior SDs. It adds
+            to the allowance for rounding in a gain.
         unchecked_below: A Newton step of fewer SDs is taken without a look at where it leads.
         waits: Whether the block stays where it is in this sweep.
     """
@@ -66,9 +67,9 @@ class Move(NamedTuple):
         decrement: The way to the block's optimum in SDs, or infinity if it has none.
         finite: Whether I and its derivatives were finite before the step.
         is_newton: Whether Newton's step was taken.
-        exhausted: Whether the step foresaw no gain above rounding error.
-        foreseen: The gain that the step foresaw.
-        blocked: Whether the step failed, though it was a minute part of Newton's.
+        exhausted: Whether the step predicted no gain above rounding error.
+        predicted_gain: The gain that the step predicted.
+        blocked: Whether the step failed, though it was a tiny part of Newton's.
         waited: Whether the block had to stay where it was.
     """
 
@@ -79,7 +80,7 @@ class Move(NamedTuple):
     finite: Flag
     is_newton: Flag
     exhausted: Flag
-    foreseen: Scalar
+    predicted_gain: Scalar
     blocked: Flag
     waited: Flag
 
@@ -89,23 +90,23 @@ class _Verdict(NamedTuple):
 
     Attributes:
         taken: Whether the block takes it.
-        is_good: Whether it gained nearly as foreseen, or more.
+        is_good: Whether it gained nearly as predicted, or more.
         is_poor: Whether it gained far less, or is not taken.
-        is_minute: Whether it foresaw only a minute part of the gain of Newton's step.
+        is_tiny: Whether it predicted only a tiny part of the gain of Newton's step.
         exhausted: Whether it shows that nothing above rounding error is left to gain.
     """
 
     taken: Flag
     is_good: Flag
     is_poor: Flag
-    is_minute: Flag
+    is_tiny: Flag
     exhausted: Flag
 
 
 def climb(
     rule: StepRule, objective: Objective, mean: Float[Array, " n"], region: TrustRegion
 ) -> Move:
-    """Step up `objective` from `mean`, and adapt the radius to how well the gain was foreseen."""
+    """Step up `objective` from `mean`, and adapt the radius to how well the gain was predicted."""
     local = objective.local
     scale, radius = _rescale(local, mean, region)
     unit = jnp.where(scale > 0, 1 / scale, 1)
@@ -120,17 +121,17 @@ def climb(
     newton = newton_step(gradient, inverse, radius)
     step, is_newton = _ask(rule, newton, gradient, precision, radius)
     trial = mean + step * unit
-    foreseen = inner(step, gradient - times(precision, step) / 2)
+    predicted_gain = inner(step, gradient - times(precision, step) / 2)
     decrement = jnp.sqrt(jnp.abs(inner(gradient, newton.step)))
     decrement = jnp.where(inverse.definite, decrement, jnp.inf)
 
     is_unchecked = is_newton & (decrement < region.unchecked_below)
-    gain = _measure_gain(objective, trial, foreseen, is_unchecked)
+    gain = _measure_gain(objective, trial, predicted_gain, is_unchecked)
     rounding = 16 * jnp.finfo(mean.dtype).eps * (jnp.abs(local.value) + 1) + region.resolution
-    verdict = _judge(rule, gain, foreseen, decrement, rounding)
+    verdict = _judge(rule, gain, predicted_gain, decrement, rounding)
     if not isinstance(rule, NewtonFirst):
         attainable = jnp.minimum(decrement**2 / 2, norm(gradient) * radius)
-        verdict = _allow_for_poor_rule(verdict, foreseen, attainable, rounding)
+        verdict = _allow_for_poor_rule(verdict, predicted_gain, attainable, rounding)
 
     length = norm(step)
     radius = jnp.where(verdict.is_good, jnp.maximum(radius, 2 * length), radius)
@@ -145,8 +146,8 @@ def climb(
         finite=jnp.isfinite(local.value + jnp.sum(gradient) + jnp.sum(precision)),
         is_newton=is_newton & verdict.taken & may_move,
         exhausted=verdict.exhausted & may_move,
-        foreseen=jnp.where(may_move, foreseen, 0),
-        blocked=verdict.is_poor & inverse.definite & may_move & verdict.is_minute,
+        predicted_gain=jnp.where(may_move, predicted_gain, 0),
+        blocked=verdict.is_poor & inverse.definite & may_move & verdict.is_tiny,
         waited=region.waits,
     )
 
@@ -172,49 +173,49 @@ def _ask(
 
 
 def _measure_gain(
-    objective: Objective, trial: Float[Array, " n"], foreseen: Scalar, is_unchecked: Flag
+    objective: Objective, trial: Float[Array, " n"], predicted_gain: Scalar, is_unchecked: Flag
 ) -> Scalar:
-    """By how much the objective is higher at `trial`. An unchecked step gains as `foreseen`."""
+    """By how much the objective is higher at `trial`. An unchecked step gains as predicted."""
 
     def measure() -> Scalar:
         return objective.function(trial) - objective.local.value
 
     if len(trial) == 1:  # a branch would cost more than it saves
         return measure()
-    return jax.lax.cond(is_unchecked, lambda: foreseen, measure)
+    return jax.lax.cond(is_unchecked, lambda: predicted_gain, measure)
 
 
 def _judge(
-    rule: StepRule, gain: Scalar, foreseen: Scalar, decrement: Scalar, rounding: Scalar
+    rule: StepRule, gain: Scalar, predicted_gain: Scalar, decrement: Scalar, rounding: Scalar
 ) -> _Verdict:
-    """Compare the `gain` of a step with the `foreseen` one, allowing for its `rounding` error."""
+    """Compare the `gain` of a step with the `predicted_gain`, allowing for `rounding` error."""
     # A loss below rounding error cannot be seen, so such a step passes.
     at_most = gain + rounding
     taken = jnp.isfinite(at_most)
-    exhausted = ~(jnp.abs(foreseen) > 4 * rounding)
+    exhausted = ~(jnp.abs(predicted_gain) > 4 * rounding)
     if rule.needs_ascent:
-        taken &= at_most > LEAST_GAIN * foreseen
+        taken &= at_most > LEAST_GAIN * predicted_gain
     else:
         # No radius shortens this rule's step, so one that is refused would only come again.
         exhausted |= ~taken
     return _Verdict(
         taken=taken,
-        is_good=at_most - rounding > GOOD_GAIN * foreseen,
-        is_poor=~taken | (at_most < POOR_GAIN * foreseen),
-        is_minute=foreseen < MINUTE_SHARE * decrement**2,
+        is_good=at_most - rounding > GOOD_GAIN * predicted_gain,
+        is_poor=~taken | (at_most < POOR_GAIN * predicted_gain),
+        is_tiny=predicted_gain < TINY_SHARE * decrement**2,
         exhausted=exhausted,
     )
 
 
 def _allow_for_poor_rule(
-    verdict: _Verdict, foreseen: Scalar, attainable: Scalar, rounding: Scalar
+    verdict: _Verdict, predicted_gain: Scalar, attainable: Scalar, rounding: Scalar
 ) -> _Verdict:
     """The verdict on a user's step, which may be useless though the gain `attainable` is not.
 
     A step that is too short must not pass as convergence, nor one that leads down as a kink.
     """
     return verdict._replace(
-        is_minute=verdict.is_minute & (foreseen >= 0),
+        is_tiny=verdict.is_tiny & (predicted_gain >= 0),
         exhausted=verdict.exhausted & ~(attainable > 4 * rounding),
     )
 
