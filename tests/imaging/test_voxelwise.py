@@ -235,3 +235,9 @@ def test_every_argument_of_fit_batch_is_taken_or_has_a_remedy():
     handled = {*inspect.signature(vb.fit_image).parameters, *REMEDIES, "self", "energy"}
     for function in (vb.fit_batch, vb.Model.fit_batch):
         assert set(inspect.signature(function).parameters) <= handled
+
+
+@pytest.mark.parametrize("inputs", [None, T])
+def test_a_model_that_reads_inputs_by_name_asks_for_a_dict(inputs):
+    with pytest.raises(vb.InputError, match="inputs is no dict"):
+        vb.fit_image(vb.Model(line, PRIOR), nib.Nifti1Image(Y, np.eye(4)), inputs)

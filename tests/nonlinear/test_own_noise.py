@@ -217,7 +217,7 @@ def fit_with(noise, prior=PRIOR):
 
 REFUSALS = {
     r"log_density of Summed returned shape \(\).*do not add": lambda: fit_with(Summed()),
-    "'precision' has no prior": lambda: fit_with(WithoutPriors()),
+    "reads 'precision'.*from priors": lambda: fit_with(WithoutPriors()),
     "Listed.priors must be a method that returns a dict": lambda: fit_with(Listed()),
     "an instance of a subclass": lambda: fit_with(Gaussian),
     "'noise_sd' is kept": lambda: fit_with(Rician(), PRIOR | {"noise_sd": vb.Normal(0, 1)}),
@@ -233,3 +233,14 @@ REFUSALS = {
 def test_refusals(message):
     with pytest.raises(vb.InputError, match=message):
         REFUSALS[message]()
+
+
+@pytest.mark.usefixtures("optimised")
+def test_heavy_tails_do_not_follow_an_outlier_under_wide_priors():
+    series = np.tile(Y[0], (5, 1))
+    series[:4, 0] += [10, 30, 100, 1000]
+    series[4, [0, 1, 9]] += [300, 40, -80]
+    prior = {"size": vb.LogNormal(0, 10), "rate": vb.LogNormal(np.log(67), 1.5)}
+    fits = vb.Model(decay, prior, StudentT(4)).fit_batch(series, TIMES)
+    assert_allclose(fits.median["size"], 1.5, rtol=0.1)
+    assert_allclose(fits.median["rate"], 0.8, rtol=0.1)

@@ -132,6 +132,12 @@ def explaining_inputs(given: object, data: VoxelData) -> Iterator[None]:
             error.add_note(f"If {error} is an input, add it to inputs, which holds {names}.")
         raise
     except (IndexError, TypeError, ValueError) as error:
+        is_read_by_name = re.search("string index|'NoneType' object is not subscr", str(error))
+        if is_read_by_name and not isinstance(given, Mapping):
+            raise InputError(
+                "The model reads its inputs by name, but inputs is no dict. Give one, as in "
+                "inputs={'te': te}."
+            ) from error
         is_about_shapes = re.search("shape|broadcast", str(error), re.IGNORECASE)
         # A checkpoint that was made with another mask also speaks of a shape.
         if not is_about_shapes or checkpoints.SHAPE in str(error):

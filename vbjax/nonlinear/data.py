@@ -151,5 +151,7 @@ def _parameter_leaves(
     for key in leaves:
         if key not in priors:
             unknown = unknown_name("parameter", key, priors)
-            raise InputError(f"{name}[{key!r}] has no prior. {unknown}")
+            raise InputError(
+                f"{name}[{key!r}] has no prior among the forward function's. {unknown}"
+            )
     return leaves

@@ -5,8 +5,12 @@ noise it is not known what small means. So the first attempt begins at the optim
 under white noise. That may mislead, as with outliers or a prediction that is no mean of y. So where
 the `review` leaves a doubt, the usual start and draws of the prior follow. Each attempt begins with
 the noise parameters that suit its first curve.
+
+The pilot and the ranking of the draws are both least squares, which one outlier can rule. So data
+with an outlier always leave a doubt, and every other draw is ranked on the data without it.
 """
 
+import math
 from dataclasses import dataclass
 
 import jax
@@ -16,19 +20,26 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from vbjax.core.status import is_usable
-from vbjax.core.types import AnyArray, Count, Scalar
-from vbjax.engine.attempts.record import Proposal, Record, begin_at
+from vbjax.core.types import AnyArray, Count, Flag, Scalar
+from vbjax.engine.attempts.record import Proposal, Record, Review, begin_at
 from vbjax.engine.attempts.remedies import FIRST, Remedy, Strategy, has_no_attempt
 from vbjax.engine.problem import Args
 from vbjax.nonlinear.likelihood_problem import LikelihoodProblem, log_likelihood, noise_pieces
 from vbjax.nonlinear.prior_draws import can_draw, drawn_start
 from vbjax.nonlinear.review import review
 from vbjax.nonlinear.strategy import MOST_DRAWS, is_in_doubt
+from vbjax.results.outcome import Solution
 
 _STRIDES = 2.0 ** np.arange(-7, 4)
 NOISE_STEPS = np.concatenate([[0.0], _STRIDES, -_STRIDES])
 """The steps that the search for the first noise parameters tries, in prior SDs."""
 NOISE_ROUNDS = 4
+TAIL_SHARE = 0.15
+"""The bulk of the data lies between the samples that have this share below and above them."""
+MOST_OUTLIERS = 64
+"""The tails hold at most so many samples, which keeps their cost linear in the data."""
+OUTLYING = 2.0
+"""A sample is an outlier if it lies beyond the bulk by more than so many times its width."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +67,38 @@ class SearchingLikelihoodProblem(LikelihoodProblem):
                     draws_from_prior=True,
                 )
             )
-        return Strategy(Remedy(has_no_attempt, _from_pilot, traced=True), review, tuple(further))
+        first = Remedy(has_no_attempt, _from_pilot, traced=True)
+        return Strategy(first, _review_with_outliers, tuple(further))
+
+
+def _review_with_outliers(
+    problem: LikelihoodProblem, args: Args, start: Float[Array, " entries"], solution: Solution
+) -> Review:
+    found = review(problem, args, start, solution)
+    return found._replace(doubtful=found.doubtful | _has_outlier(args.item.y))
+
+
+def _has_outlier(y: Float[Array, " n"]) -> Flag:
+    bulk = _clipped_to_bulk(y)
+    return jnp.max(jnp.abs(y - bulk)) > OUTLYING * (jnp.max(bulk) - jnp.min(bulk))
+
+
+def _clipped_to_bulk(y: Float[Array, " n"]) -> Float[Array, " n"]:
+    """y, with the samples of both tails moved to the ends of the bulk."""
+    return jnp.clip(y, -_upper_end_of_bulk(-y), _upper_end_of_bulk(y))
+
+
+def _upper_end_of_bulk(y: Float[Array, " n"]) -> Scalar:
+    """The largest sample that has `TAIL_SHARE` of the distinct samples above it, or the least.
+
+    This takes maxima in turn, since a sort would keep the fit from being one function.
+    """
+
+    def next_below(_: Count, end: Scalar) -> Scalar:
+        return jnp.max(jnp.where(y < end, y, jnp.min(y)))
+
+    count = min(math.ceil(TAIL_SHARE * len(y)), MOST_OUTLIERS)
+    return jax.lax.fori_loop(0, count, next_below, jnp.max(y))
 
 
 def _may_be_misled(record: Record) -> Bool[AnyArray, "*batch"]:
@@ -74,7 +116,12 @@ def _from_origin(problem: LikelihoodProblem, args: Args, record: Record) -> Prop
 
 def _from_a_draw(problem: LikelihoodProblem, args: Args, record: Record) -> Proposal:
     origin = jnp.asarray(record.origin)[problem.noise_size :]
-    drawn = drawn_start(problem, args, origin, jnp.asarray(record.draws))
+    y = args.item.y
+    draws = jnp.asarray(record.draws)
+    has_outlier = _has_outlier(y)
+    target = jnp.where(has_outlier & (draws % 2 == 0), _clipped_to_bulk(y), y)
+    rank = jnp.where(has_outlier, draws // 2, draws)
+    drawn = drawn_start(problem, Args(args.item._replace(y=target), args.shared), origin, rank)
     return _with_fitted_noise(problem, args, record, drawn)
 
 

@@ -50,7 +50,7 @@ class Fit:
             before using the rest.
         iterations: The number of sweeps over the blocks.
         info: How the fit was made, in a read-only dict.
-        noise: For models with Gaussian noise, its parameters in natural units.
+        noise: For models that have a noise model, its parameters in natural units.
         noise_sd: The standard deviations of those.
         history: On request, `mean` and `free_energy` at the start of each sweep.
         optima: With several `starts`, how many different optima they found.

@@ -165,12 +165,18 @@ class _ExplainingParams(dict[str, Array]):
 
     def __init__(self, values: dict[str, Array], role: str) -> None:
         super().__init__(values)
-        self.source = "init" if role == "energy" else "prior"
+        self.role = role
 
     def __missing__(self, name: str) -> NoReturn:
+        choices = f", or use one of {listing(self)}" if self else ""
+        if self.role.startswith("method "):
+            raise EnergyError(
+                f"The {self.role} reads {name!r}, but gets only the parameters of the noise. "
+                f"Return a prior for it from priors(){choices}."
+            )
+        source = "init" if self.role == "energy" else "prior"
         raise EnergyError(
-            f"The parameter {name!r} has no {self.source}. Add it to the {self.source}, or use one "
-            f"of {listing(self)}."
+            f"The parameter {name!r} has no {source}. Add it to the {source}{choices}."
         )
 
 

@@ -18,7 +18,8 @@ class StepRule(ABC):
     Newton's, so a rule that ends with Newton's steps converges fastest.
 
     A rule counts by what it computes. It is traced anew for each fit, so edits take effect, and
-    rules that compute the same share their compilations and checkpoints.
+    rules that compute the same share their compilations and checkpoints. It can keep no state from
+    one step to the next. Where it goes nowhere, further attempts may still finish the fit.
 
     Attributes:
         name: What `fit.info["step"]` says. If it is empty, that is the name of the class.

@@ -122,8 +122,8 @@ def _trace_for_size(rule: StepRule, size: int) -> _Proposer:
         )
     if is_tracer(constants):
         raise InputError(
-            f"The {role} holds a value that is traced by jit, vmap or grad. Make the rule outside "
-            "the transformed function, or from Python numbers and NumPy arrays."
+            f"The {role} holds a value that is traced by jit, vmap or grad. Keep no state in "
+            "propose, and make the rule from Python numbers and NumPy arrays."
         )
     return _Proposer(function, constants)
 
