@@ -80,3 +80,14 @@ def test_fits_are_the_same_where_xla_ignores_the_tag(monkeypatch):
     np.testing.assert_allclose(without.mean["rate"], usual.mean["rate"], rtol=1e-7)
     np.testing.assert_allclose(without.sd["rate"], usual.sd["rate"], rtol=1e-6)
     np.testing.assert_allclose(without.free_energy, usual.free_energy + 1, atol=1e-6)
+
+
+@pytest.mark.parametrize(("count", "is_one_function"), [(1, True), (41, False)])
+def test_a_lone_program_with_many_factorisations_keeps_lapack(count, is_one_function):
+    def roots(x):
+        return sum(jnp.linalg.cholesky(x + i) for i in range(count))
+
+    x = np.ones((1, 1), np.float32)
+    compiled = compile_for_cpu(roots, [x], serial=True, alone=True)
+    assert compiled.is_one_function == is_one_function
+    np.testing.assert_allclose(compiled(x), np.sqrt(np.arange(count) + 1).sum(), rtol=1e-5)

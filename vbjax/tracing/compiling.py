@@ -79,13 +79,15 @@ def compile_for_cpu(
     name = _name_of(function)
     leaves = jax.tree.leaves(like)
 
-    prepared = one_function.for_one_function(program) if serial else None
+    # A lone fit runs for milliseconds, and would never win back the time to compile many loops.
+    keep_lapack = alone and one_function.has_many_factorisations(program.jaxpr)
+    prepared = one_function.for_one_function(program) if serial and not keep_lapack else None
     if prepared is not None:
         # If XLA refuses, the usual way below is slower, but always open.
         with suppress(jax.errors.JaxRuntimeError):
             return _compile_as_one_function(prepared, name, leaves, structure)
 
-    program = one_function.for_runtime(program)
+    program = one_function.for_runtime(program, keep_lapack)
     call = _named(core.jaxpr_as_fun(program), name)
     lowered = jax.jit(call, donate_argnums=_leaf_positions(like, donate)).lower(*leaves)
     thread_safe = not one_function.calls_foreign_code(program.jaxpr)

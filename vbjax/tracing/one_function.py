@@ -27,6 +27,9 @@ from vbjax.tracing.rewrites.scalars import reader
 MOST_ENTRIES = 500_000
 MOST_MULTIPLICATIONS = 4e6
 
+# A multivariate normal has 20 factorisations and solves in a sweep over one block, and 90 over two.
+MOST_FACTORISATIONS = 40
+
 # These primitives call routines of XLA's runtime, which one function cannot reach.
 _RUNTIME_PRIMITIVES = {"sort", "top_k", "approx_top_k", "fft", "ffi_call", *lapack.PRIMITIVES}
 
@@ -45,17 +48,27 @@ def for_one_function(program: core.ClosedJaxpr) -> core.ClosedJaxpr | None:
     return without_repeats(program)
 
 
-def for_runtime(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    """The program after the passes that also suit XLA's usual way, one operation at a time."""
+def for_runtime(program: core.ClosedJaxpr, keep_lapack: bool = False) -> core.ClosedJaxpr:
+    """The program after the passes that also suit XLA's usual way, one operation at a time.
+
+    With `keep_lapack`, small factorisations do not become plain loops.
+    """
+    rewrites = [lapack, callbacks] if keep_lapack else [factorisations, lapack, sorts, callbacks]
 
     def rule(equation: core.JaxprEqn) -> Replacement | None:
         # The first that applies counts, so LAPACK is left with what no plain loop replaces.
-        for rewrite in (factorisations, lapack, sorts, callbacks):
+        for rewrite in rewrites:
             if (replacement := rewrite.rule(equation)) is not None:
                 return replacement
         return None
 
     return rewritten(program, rule)
+
+
+def has_many_factorisations(jaxpr: core.Jaxpr) -> bool:
+    """Whether a program would take several times as long to compile without LAPACK."""
+    count = sum(factorisations.rule(equation) is not None for equation in equations(jaxpr))
+    return count > MOST_FACTORISATIONS
 
 
 def suits_one_item_at_a_time(program: core.ClosedJaxpr) -> bool:

@@ -70,7 +70,7 @@ def test_every_combination_equals_the_general_loop(kind, method):
     roles = {"vb": {"blocks": ["hyper"]}, "ml": {"point": ["beta", "hyper"]}}.get(
         method, {"point": ["hyper"]}
     )
-    loop = vb.fit(energy, {"beta": np.zeros(3), "hyper": np.full(size, 0.3)}, **roles)
+    loop = vb.fit(energy, {"beta": np.zeros(3), "hyper": np.full(size, 0.3)}, check=False, **roles)
     hyper = loop.mean["hyper"]
     expected = (
         np.append(np.exp(hyper[0]), np.tanh(hyper[1:])) if isinstance(noise, str) else np.exp(hyper)
