@@ -35,13 +35,25 @@ def has_shape(annotation):
     return any(map(has_shape, typing.get_args(annotation)))
 
 
+def checkable(annotation):
+    """The annotation, with plain tuples for the generic named ones, which beartype refuses."""
+    origin = typing.get_origin(annotation) or annotation
+    if hasattr(origin, "_fields"):
+        return tuple
+    if origin in (tuple, list):
+        return origin[tuple(map(checkable, typing.get_args(annotation)))]
+    return annotation
+
+
 def check_arrays(function):
     """Hold each call to the shapes in its annotations.
 
     Other annotations are left to mypy, so that bad input still meets vbjax's own errors.
     """
     annotations = function.__annotations__
-    function.__annotations__ = {name: kind for name, kind in annotations.items() if has_shape(kind)}
+    function.__annotations__ = {
+        name: checkable(kind) for name, kind in annotations.items() if has_shape(kind)
+    }
     # JAX rebuilds a dataclass around placeholders, which are no arrays.
     if function.__name__ == "__init__" or not function.__annotations__:
         return function

@@ -113,7 +113,7 @@ def find_devices(device: object) -> list[jax.Device]:
     those. None stands for JAX's default.
     """
     if device is None:
-        default = jax.config.jax_default_device  # type: ignore[attr-defined]
+        default = jax.config.jax_default_device  # type: ignore[attr-defined, unused-ignore]
         return find_devices(jax.default_backend() if default is None else default)
     if isinstance(device, jax.Device):
         return [device]

@@ -16,6 +16,7 @@ from vbjax.batch.kernels import (
 from vbjax.core.types import ArrayTree, ShapeTree
 from vbjax.engine.problem import Args
 from vbjax.tracing import one_function
+from vbjax.tracing.equations import aval_of
 
 CALL_BYTES = 2e6
 """The most data and results in one call of a function that takes one item after another."""
@@ -91,9 +92,9 @@ def _largest_array(function: Callable[[Args], ArrayTree], like: Args) -> int:
     program = jax.make_jaxpr(tile_function)(args_for_items(like, _MARKER_LENGTH))
     largest = 0
     for equation in program.eqns:
-        for variable in equation.outvars:
-            if _MARKER_LENGTH in variable.aval.shape:
-                largest = max(largest, variable.aval.size // _MARKER_LENGTH)
+        for array in map(aval_of, equation.outvars):
+            if _MARKER_LENGTH in array.shape:
+                largest = max(largest, array.size // _MARKER_LENGTH)
     return largest
 
 

@@ -99,7 +99,7 @@ def recorded_config(equation: core.JaxprEqn) -> Hashable:
     if hasattr(equation.ctx, "threefry_partitionable"):
         return equation.ctx.threefry_partitionable
     # JAX 0.12 keeps this setting in a tuple with the others.
-    return equation.ctx.configs  # type: ignore[attr-defined]
+    return equation.ctx.configs  # type: ignore[attr-defined, unused-ignore]
 
 
 def isolate(jaxpr: core.Jaxpr, equation: core.JaxprEqn) -> core.ClosedJaxpr:

@@ -88,7 +88,7 @@ def _bind(
 
 def _default_device() -> Hashable:
     """The device, or the name of the platform, that the user has made the default, or None."""
-    return jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.config.jax_default_device  # type: ignore[attr-defined, unused-ignore]
 
 
 def _runs_on_cpu(like: Sequence[jax.ShapeDtypeStruct]) -> bool:

@@ -113,7 +113,7 @@ class Voxels:
         return (len(self.indices), *self.image.extent)
 
     def __getitem__(
-        self, items: slice | Sequence[int] | Int[np.ndarray, " chosen"]
+        self, items: slice | tuple[slice] | Sequence[int] | Int[np.ndarray, " chosen"]
     ) -> Float[np.ndarray, "chosen ..."]:
         values = self.image.read(self.indices[items]).T
         return values.reshape((len(values), *self.image.extent), order="F")

@@ -135,7 +135,8 @@ def inlined(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
             distinct[key] = equation.replace(invars=inputs, outvars=outputs)
         return distinct[key].outvars
 
-    results = interpret(program, program.jaxpr.invars, on_constant, on_equation)
+    inputs: list[Atom] = list(program.jaxpr.invars)
+    results = interpret(program, inputs, on_constant, on_equation)
     jaxpr = program.jaxpr.replace(
         constvars=list(constants), outvars=results, eqns=list(distinct.values())
     )
