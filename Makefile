@@ -1,16 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test quick lint hooks bench docs notebooks
+.PHONY: demo test quick slow lint hooks bench docs notebooks
 
 demo: .venv/plain.stamp
 	$(BIN)/vbjax demo --out vbjax-demo --overwrite
 
 test: lint quick
-	$(BIN)/pytest -n 2 --dist loadfile -m "not quick"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not quick and not slow"
 
 quick: .venv/dev.stamp
 	$(BIN)/pytest -n 2 --dist loadfile -m quick --check-shapes
+
+slow: .venv/dev.stamp
+	$(BIN)/pytest -n 2 -m slow
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@ import runpy
 import jax
 import nibabel as nib
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
@@ -10,6 +11,7 @@ from tests.support import ROOT, real_data
 from vbjax.cli.main import main
 
 
+@pytest.mark.slow
 def test_learning_a_shared_prior():
     example = runpy.run_path(ROOT / "examples" / "shared_prior.py")
     drawn = example["make_model"]({"centre": 0.5, "log_width": np.log(0.3)}).simulate(

@@ -72,6 +72,7 @@ def interrupted(command, monkeypatch):
         assert main(command.split()) == 130
 
 
+@pytest.mark.slow
 def test_twenty_kills_end_with_the_maps_of_a_whole_run():
     printed = subprocess.check_output([sys.executable, "-u", "-c", KILLER], text=True)
     assert "Resuming" in printed

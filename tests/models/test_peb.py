@@ -74,6 +74,7 @@ def test_a_known_effect_in_a_group_of_dcms():
 
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.filterwarnings("ignore:The subjects")
+@pytest.mark.slow
 def test_laterality_shows_in_words_on_rdf():
     data = np.load(real_data("laterality") / "laterality.npz")
     fits = networks.laterality().fit_batch(data["y"], data["u"], confounds=data["X0"])

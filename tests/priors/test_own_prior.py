@@ -136,6 +136,7 @@ def test_an_edit_takes_effect_in_fits_and_in_checkpoints(tmp_path, compilations)
         means(checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_arrays_of_a_prior():
     def moments(scale):
         fit = vb.Model(lambda p: p["a"], {"a": HalfNormal(scale)}, vb.Normal(0, 1)).fit(

@@ -145,6 +145,7 @@ def test_starkes_model_recovery(true, offset):
     assert np.argmax([vb.cv_log_evidence(data, X).mean() for X in designs]) == true
 
 
+@pytest.mark.slow
 def test_fristons_figures_on_a_few_seeds():
     for seed, scale in (0, 1), (1, 100):
         assert choices(seed, scale) == [8, 2]
