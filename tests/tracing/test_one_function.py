@@ -82,7 +82,7 @@ def test_fits_are_the_same_where_xla_ignores_the_tag(monkeypatch):
     np.testing.assert_allclose(without.free_energy, usual.free_energy + 1, atol=1e-6)
 
 
-@pytest.mark.parametrize(("count", "is_one_function"), [(1, True), (41, False)])
+@pytest.mark.parametrize(("count", "is_one_function"), [(1, True), (13, False)])
 def test_a_lone_program_with_many_factorisations_keeps_lapack(count, is_one_function):
     def roots(x):
         return sum(jnp.linalg.cholesky(x + i) for i in range(count))

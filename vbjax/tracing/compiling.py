@@ -80,7 +80,7 @@ def compile_for_cpu(
     leaves = jax.tree.leaves(like)
 
     # A lone fit runs for milliseconds, and would never win back the time to compile many loops.
-    keep_lapack = alone and one_function.has_many_factorisations(program.jaxpr)
+    keep_lapack = alone and one_function.has_much_matrix_algebra(program.jaxpr)
     prepared = one_function.for_one_function(program) if serial and not keep_lapack else None
     if prepared is not None:
         # If XLA refuses, the usual way below is slower, but always open.

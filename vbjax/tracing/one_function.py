@@ -27,8 +27,8 @@ from vbjax.tracing.rewrites.scalars import reader
 MOST_ENTRIES = 500_000
 MOST_MULTIPLICATIONS = 4e6
 
-# A multivariate normal has 20 factorisations and solves in a sweep over one block, and 90 over two.
-MOST_FACTORISATIONS = 40
+# The sweep of a curve has about 2 factorisations and matrix products, and that of a DCM over 30.
+MOST_MATRIX_OPERATIONS = 12
 
 # These primitives call routines of XLA's runtime, which one function cannot reach.
 _RUNTIME_PRIMITIVES = {"sort", "top_k", "approx_top_k", "fft", "ffi_call", *lapack.PRIMITIVES}
@@ -65,10 +65,10 @@ def for_runtime(program: core.ClosedJaxpr, keep_lapack: bool = False) -> core.Cl
     return rewritten(program, rule)
 
 
-def has_many_factorisations(jaxpr: core.Jaxpr) -> bool:
-    """Whether a program would take several times as long to compile without LAPACK."""
-    count = sum(factorisations.rule(equation) is not None for equation in equations(jaxpr))
-    return count > MOST_FACTORISATIONS
+def has_much_matrix_algebra(jaxpr: core.Jaxpr) -> bool:
+    """Whether a program would take several times as long to compile without LAPACK and BLAS."""
+    replacements = (factorisations.rule(one) or products.rule(one) for one in equations(jaxpr))
+    return sum(replacement is not None for replacement in replacements) > MOST_MATRIX_OPERATIONS
 
 
 def suits_one_item_at_a_time(program: core.ClosedJaxpr) -> bool:
