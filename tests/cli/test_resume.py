@@ -136,11 +136,13 @@ def test_a_second_run_compiles_nothing_and_a_damaged_cache_mends(tmp_path):
         env = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_EXPLAIN_CACHE_MISSES": "1"}
         return subprocess.run(command, env=env, check=True, capture_output=True, text=True).stderr
 
-    assert "PERSISTENT COMPILATION CACHE MISS" in run()
+    # A miss is no sign of compiling: the probe of an option that XLA lacks always misses.
+    compiled = "to persistent compilation cache"
+    assert compiled in run()
     (entry,) = tmp_path.glob("vbjax/compiled/*advance*-cache")
     entry.write_bytes(entry.read_bytes()[:100])
     assert "Error reading" in run()
-    assert "PERSISTENT COMPILATION CACHE MISS" not in run()
+    assert compiled not in run()
 
 
 def test_an_uncompressed_run_stays_on_disk():
